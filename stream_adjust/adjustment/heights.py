@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from stream_adjust.adjustment.coverage import Coverage, HeightCoverage
+from stream_adjust.adjustment.least_squares import Normals, summed
 from stream_adjust.adjustment.offsets import table_values, without_offsets
-from stream_adjust.adjustment.prior import HEIGHTS_GROUP, HeightNormals, Normals, Prior
+from stream_adjust.adjustment.prior import HEIGHTS_GROUP, HeightNormals, Prior
 from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Quantity
@@ -96,7 +97,7 @@ def with_heights(
     assert coverage.heights is not None
     known, offset = prior.coverage.heights, coverage.heights.offset
     placed = coverage.heights.unlevelled & solved
-    if (summed := prior.heights) is None or known is None:
+    if (earlier := prior.heights) is None or known is None:
         old, about = Normals.zero(prior.graph, len(prior.terms)), prior.values.copy()
         _start_newcomers(about, placed, designs)
         right_hand_side, vtpv = old.right_hand_side, 0.0
@@ -104,15 +105,14 @@ def with_heights(
         if (offset & known.unlevelled).any():  # The first levelling of a benchmark with heights.
             known = replace(known, offset=offset & known.observed)
             prior = replace(prior, coverage=replace(prior.coverage, heights=known))
-        old, about = summed.normals, table_values(prior).copy()
+        old, about = earlier.normals, table_values(prior).copy()
         _start_newcomers(about, known.observed | placed, designs)
-        right_hand_side, vtpv = summed.about(about, known)
+        right_hand_side, vtpv = earlier.about(about, known)
     weight = replace(old.weight, diagonal=old.weight.diagonal.copy(), off=old.weight.off.copy())
-    for design in (design for design in designs if design.count):
-        misfit = design.misfit(about)
+    rows = [design for design in designs if design.count]
+    for design in rows:
         design.add_normals(weight)
-        right_hand_side[design.node] += (design.weight * misfit)[:, None] * design.rows
-        vtpv += float(design.weight @ misfit**2)
+    right_hand_side, vtpv, _ = summed(rows, about, (right_hand_side, vtpv))
     total = Normals(weight, right_hand_side, vtpv, old.count + sum(d.count for d in designs))
     return replace(
         prior,

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from stream_adjust.adjustment.coverage import HeightCoverage
-from stream_adjust.adjustment.prior import Normals, Prior
+from stream_adjust.adjustment.least_squares import Normals
+from stream_adjust.adjustment.prior import Prior
 from stream_adjust.linalg import BlockMatrix
 
 

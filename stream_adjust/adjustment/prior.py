@@ -12,49 +12,13 @@ import numpy as np
 from stream_adjust.adjustment.conditions import NO_CONDITIONS, Conditions
 from stream_adjust.adjustment.coverage import Coverage, HeightCoverage, padded
 from stream_adjust.adjustment.estimability import components
-from stream_adjust.linalg import BlockMatrix
+from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.model.config import Config
 from stream_adjust.model.ground import GroundNoise
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.graph import Graph, best_of_each
 
 HEIGHTS_GROUP = "(heights)"  # the key of the observed heights in `Prior.normals`
-
-
-@dataclass(frozen=True, eq=False)
-class Normals:
-    """`vᵀPv` of past observations, as a function of a correction δ to the stored solution.
-
-    It is `vtpv - 2 right_hand_sideᵀ δ + δᵀ weight δ`, where `weight` is the sum of `BᵀPB` (Yu,
-    1.22). `right_hand_side` is `BᵀP (l - B y)`. The solve has made it zero, except for the terms
-    that were held; a later epoch may set those free, and then needs it.
-    """
-
-    weight: BlockMatrix
-    right_hand_side: np.ndarray
-    vtpv: float = 0.0
-    count: int = 0  # of the observations
-
-    @classmethod
-    def zero(cls, graph: Graph, size: int) -> "Normals":
-        """The normals of no observation."""
-        n, m = len(graph.benchmarks), len(graph.first)
-        blocks = np.zeros((n, size, size)), np.zeros((m, size, size))
-        return cls(BlockMatrix(graph.first, graph.second, *blocks), np.zeros((n, size)))
-
-    def grown(self, graph: Graph) -> "Normals":
-        """The same on a larger graph."""
-        n, m = len(graph.benchmarks), len(graph.first)
-        blocks = padded(self.weight.diagonal, n), padded(self.weight.off, m)
-        weight = BlockMatrix(graph.first, graph.second, *blocks)
-        return Normals(weight, padded(self.right_hand_side, n), self.vtpv, self.count)
-
-    def moved(self, step: np.ndarray) -> tuple[np.ndarray, float]:
-        """The right-hand side and `vᵀPv` about the stored solution plus `step`."""
-        right_hand_side = self.right_hand_side - self.weight.multiply(step)
-        return right_hand_side, self.vtpv - float(
-            np.vdot(step, self.right_hand_side + right_hand_side)
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,16 +72,18 @@ class Prior:
         """The same on a larger graph."""
         if graph is self.graph:
             return self
+        size = len(graph.benchmarks)
+        pattern = size, graph.first, graph.second
         heights = self.heights and HeightNormals(
-            self.heights.normals.grown(graph), padded(self.heights.values, len(graph.benchmarks))
+            self.heights.normals.grown(*pattern), padded(self.heights.values, size)
         )
         return replace(
             self,
             heights=heights,
-            values=padded(self.values, len(graph.benchmarks)),
+            values=padded(self.values, size),
             graph=graph,
-            coverage=self.coverage.grown(len(graph.benchmarks), len(graph.first)),
-            normals={name: normals.grown(graph) for name, normals in self.normals.items()},
+            coverage=self.coverage.grown(size, len(graph.first)),
+            normals={name: normals.grown(*pattern) for name, normals in self.normals.items()},
         )
 
     def with_terms(self, terms: Terms) -> "Prior":
@@ -126,17 +92,9 @@ class Prior:
         place = [terms.column_of(q) or 0 for q in self.terms.quantities(-(2**62))]
         keep = np.eye(len(terms))[:, place].T
         embedding = terms.embedding(self.terms).T
-
-        def widened(old: Normals) -> Normals:
-            return replace(
-                old,
-                weight=transformed(old.weight, keep),
-                right_hand_side=old.right_hand_side @ keep,
-            )
-
-        normals = {name: widened(old) for name, old in self.normals.items()}
+        normals = {name: old.transformed(keep) for name, old in self.normals.items()}
         heights = self.heights and HeightNormals(
-            widened(self.heights.normals), self.heights.values @ embedding
+            self.heights.normals.transformed(keep), self.heights.values @ embedding
         )
         values = self.values @ embedding
         return replace(self, terms=terms, values=values, normals=normals, heights=heights)
@@ -168,15 +126,3 @@ class Prior:
             return anchor, None if same else self.terms.shift(origin, origin[anchor])
 
         return self.graph.remember("common motion", (self.terms, component, best, origin), shifts)
-
-
-def transformed(matrix: BlockMatrix, change: np.ndarray) -> BlockMatrix:
-    """`changeᵀ block change` for every block."""
-
-    def apply(blocks: np.ndarray) -> np.ndarray:
-        if ((change != 0).sum(axis=0) == 1).all():
-            kept = change.argmax(axis=0)
-            return np.ascontiguousarray(blocks[:, kept[:, None], kept])
-        return change.T @ blocks @ change
-
-    return BlockMatrix(matrix.first, matrix.second, apply(matrix.diagonal), apply(matrix.off))

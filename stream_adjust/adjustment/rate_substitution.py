@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from stream_adjust.adjustment.elimination import Elimination
-from stream_adjust.linalg import BlockMatrix, Factor, Symbolic
+from stream_adjust.adjustment.least_squares import NormalFactor
+from stream_adjust.linalg import BlockMatrix, Symbolic
 
 
 class RateSubstitution:
@@ -57,7 +58,7 @@ class RateSubstitution:
         return replace(matrix, diagonal=apply(matrix.diagonal, node, node), off=off)
 
 
-class SubstitutedFactor(Factor):
+class SubstitutedFactor(NormalFactor):
     """The factor of the substituted equations, which takes and gives the original terms."""
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 
 from stream_adjust.adjustment.coverage import Coverage, History
 from stream_adjust.adjustment.exact import independent
-from stream_adjust.adjustment.prior import Normals, Prior
-from stream_adjust.linalg import BlockMatrix
+from stream_adjust.adjustment.least_squares import Normals, summed
+from stream_adjust.adjustment.prior import Prior
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
 
@@ -51,17 +51,10 @@ def without(prior: Prior, removals: Sequence[Removal]) -> Prior:
 
 
 def _less(normals: Normals, design: LevellingDesign, prior: Prior) -> Normals:
-    own, misfit = Normals.zero(prior.graph, len(prior.terms)), design.misfit(prior.values)
-    design.add_normals(own.weight, prior.graph)
-    design.add_transposed(own.right_hand_side, design.weighted(misfit))
-    old = normals.weight
-    weight = BlockMatrix(
-        old.first, old.second, old.diagonal - own.weight.diagonal, old.off - own.weight.off
-    )
-    vtpv = normals.vtpv - float(misfit @ design.weighted(misfit))
-    return Normals(
-        weight, normals.right_hand_side - own.right_hand_side, vtpv, normals.count - len(design)
-    )
+    weight = Normals.zero(prior.graph, len(prior.terms)).weight
+    design.add_normals(weight, prior.graph)
+    right_hand_side, vtpv, _ = summed([design], prior.values)
+    return normals.plus(Normals(weight, right_hand_side, vtpv, len(design)), -1.0)
 
 
 def _uncovered(coverage: Coverage, terms: Terms, removal: Removal) -> Coverage:

@@ -6,6 +6,8 @@ import numpy as np
 
 from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.solution import Solution
+from stream_adjust.linalg import BlockMatrix
+from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.levelling import LevellingDesign, Pairs, WeightedLevelling
 
 _UNCHECKED = 1e-9  # a smaller redundancy number is a rounded zero
@@ -32,13 +34,7 @@ def residuals(solution: Solution, observations: WeightedLevelling) -> Residuals:
     design = design_of(solution, observations)
     residual = -design.misfit(solution.values)
     factor = observations.variance_factors(solution.prior.factors)
-    adjusted, blocks = adjusted_cofactors(solution, design)
-    redundancy = 1 - adjusted * design.weight / factor
-    checked = redundancy * design.weight  # the diagonal of P Q_vv P, times the variance component
-    for block, weight, own in zip(design.blocks, design.block_weights, blocks, strict=True):
-        share = np.eye(len(own)) - own @ weight / factor[block.rows[0]]
-        redundancy[block.rows] = share.diagonal()
-        checked[block.rows] = np.einsum("ij,ji->i", weight, share)
+    redundancy, checked = redundancies(design, *adjusted_cofactors(solution, design), factor)
     unchecked = checked < _UNCHECKED * design.weight
     redundancy[unchecked] = 0.0
     blunder_sd = np.sqrt(factor / np.where(unchecked, np.nan, checked))
@@ -46,12 +42,23 @@ def residuals(solution: Solution, observations: WeightedLevelling) -> Residuals:
     return Residuals(residual, redundancy, w, blunder_sd)
 
 
-def adjusted_cofactors(
-    solution: Solution, design: LevellingDesign
+def redundancies(
+    design: LevellingDesign, adjusted: np.ndarray, blocks: list[np.ndarray], factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonals of `Q_vv P`, and of `P Q_vv P` times each observation's variance `factor`."""
+    redundancy = 1 - adjusted * design.weight / factor
+    checked = redundancy * design.weight
+    for block, weight, own in zip(design.blocks, design.block_weights, blocks, strict=True):
+        share = np.eye(len(own)) - own @ weight / factor[block.rows[0]]
+        redundancy[block.rows] = share.diagonal()
+        checked[block.rows] = np.einsum("ij,ji->i", weight, share)
+    return redundancy, checked
+
+
+def propagated_cofactors(
+    inverse: BlockMatrix, design: LevellingDesign, graph: Graph
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The diagonal of `B Q Bᵀ`, and its part for each block of correlated observations."""
-    system, count = solution.system, len(design)
-    inverse = system.pinned_inverse
+    """The diagonal of `B inverse Bᵀ`, and its part for each block of correlated observations."""
 
     def forms(pairs: Pairs) -> np.ndarray:
         return kernels.bilinear_forms(
@@ -62,11 +69,20 @@ def adjusted_cofactors(
     diagonal = start + end + 2 * both
     blocks = [np.diag(diagonal[block.rows]) for block in design.blocks]
     if blocks:
-        cross = forms(design.cross_pairs(solution.prior.graph)).reshape(4, -1).sum(axis=0)
+        cross = forms(design.cross_pairs(graph)).reshape(4, -1).sum(axis=0)
         for block in blocks:
             upper = np.triu_indices(len(block), 1)
             block[upper] = block[upper[::-1]] = cross[: len(upper[0])]
             cross = cross[len(upper[0]) :]
+    return diagonal, blocks
+
+
+def adjusted_cofactors(
+    solution: Solution, design: LevellingDesign
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The same with a solution's Q."""
+    system, count = solution.system, len(design)
+    diagonal, blocks = propagated_cofactors(system.pinned_inverse, design, solution.prior.graph)
     # A datum alone moves no adjusted observation. Held terms and other conditions can.
     if system.strained or len(system.conditions):
         border = kernels.project(design.node, design.rows, system.columns)

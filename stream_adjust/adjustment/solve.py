@@ -1,8 +1,6 @@
 """Solve the stored solution, as a virtual observation, together with new observations.
 
-(P_y + BᵀPB) δ = BᵀP (l - B y)        y ← y + δ        P_y ← P_y + BᵀPB
-
-These are Yu's normal equations 1.28 and 1.29, written for the correction δ. Observations are
+This is `least_squares.py` in the configured datum, for the terms that are open. Observations are
 summed by group, so that a group's variance component can change later without reading them again.
 """
 
@@ -16,17 +14,22 @@ from stream_adjust.adjustment.constraints import stated_conditions
 from stream_adjust.adjustment.coverage import Coverage
 from stream_adjust.adjustment.datum import datum_weights, given_terms, level_shift
 from stream_adjust.adjustment.estimability import find_estimable
+from stream_adjust.adjustment.least_squares import (
+    NormalFactor,
+    Normals,
+    iterate,
+    summed,
+    transformed,
+)
 from stream_adjust.adjustment.open_terms import open_terms
 from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
-from stream_adjust.adjustment.prior import Normals, Prior, transformed
+from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.system import System
-from stream_adjust.linalg import BlockMatrix, factorize
+from stream_adjust.linalg import BlockMatrix
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.levelling import LevellingDesign
-
-_MOST_PASSES = 6
 
 
 def solve(
@@ -51,24 +54,20 @@ def solve(
     def in_all_terms(values: np.ndarray) -> np.ndarray:
         return values if embedding is None else values @ embedding.T
 
-    def normals_about(values: np.ndarray) -> tuple[dict[str, Normals], np.ndarray, float]:
+    def normals_about(values: np.ndarray) -> tuple[np.ndarray, float, dict[str, Normals]]:
         parts = _normals_at(prior, designs, weights, in_all_terms(values))
         right_hand_side = sum(
             weight_factor[name] * part.right_hand_side for name, part in parts.items()
         )
         vtpv = sum(weight_factor[name] * part.vtpv for name, part in parts.items())
-        return (
-            parts,
-            np.asarray(right_hand_side if embedding is None else right_hand_side @ embedding),
-            vtpv,
-        )
+        if embedding is not None:
+            right_hand_side = right_hand_side @ embedding
+        return np.asarray(right_hand_side), vtpv, parts
 
-    parts, right_hand_side, vtpv = normals_about(values)
-    # The problem is linear, so one pass would do in exact arithmetic.
-    # A first step of kilometres leaves rounding errors, which a second one removes.
-    for _ in range(_MOST_PASSES):
+    def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal of_conditions
         step, of_conditions = system.correction(right_hand_side, values)
-        values, before = values + step, vtpv
+        values = values + step
         heights = np.einsum("nk,nk->n", system.published[0], values)
         values[:, 0] += level_shift(
             prior.config,
@@ -77,9 +76,10 @@ def solve(
             heights,
             coverage.heights,
         )
-        parts, right_hand_side, vtpv = normals_about(values)
-        if before <= 1e4 * (vtpv + 1) and np.abs(step).max() < 1e3:
-            break
+        return step, values
+
+    of_conditions = 0.0
+    values, (_, vtpv, parts) = iterate(values, normals_about, corrected)
     system.trim()
     if not np.isfinite(vtpv) or not np.isfinite(values).all():
         raise AdjustmentError("the solution is not finite; check the weights and the times")
@@ -117,7 +117,7 @@ def at_rest(solution: Solution) -> tuple[float, int]:
     weight, estimability = normals.weight, solution.estimability
     heights = replace(weight, diagonal=weight.diagonal[:, :1, :1], off=weight.off[:, :1, :1])
     free = estimability.active[:, :1] & ~estimability.pinned[:, :1]
-    step = factorize(prior.graph.symbolic, heights, free).solve(right_hand_side[:, :1])
+    step = NormalFactor(prior.graph.symbolic, heights, free).solve(right_hand_side[:, :1])
     return vtpv - float(right_hand_side[:, 0] @ step[:, 0]), normals.count - int(free.sum())
 
 
@@ -183,16 +183,10 @@ def _normals_at(
     moved = bool(prior.normals) and step.any()
     parts = {}
     for name, weight in weights.items():
-        right_hand_side, vtpv, count = np.zeros(values.shape), 0.0, 0
+        rows, earlier, count = designs.get(name, ()), None, 0
         if old := prior.normals.get(name):
             count = old.count
-            right_hand_side, vtpv = (
-                prior.moved(name, step) if moved else (old.right_hand_side.copy(), old.vtpv)
-            )
-        for design in designs.get(name, ()):
-            misfit = design.misfit(values)
-            weighted_misfit = design.weighted(misfit)
-            design.add_transposed(right_hand_side, weighted_misfit)
-            vtpv, count = vtpv + float(misfit @ weighted_misfit), count + len(design)
-        parts[name] = Normals(weight, right_hand_side, vtpv, count)
+            earlier = prior.moved(name, step) if moved else (old.right_hand_side.copy(), old.vtpv)
+        right_hand_side, vtpv, _ = summed(rows, values, earlier)
+        parts[name] = Normals(weight, right_hand_side, vtpv, count + sum(map(len, rows)))
     return parts

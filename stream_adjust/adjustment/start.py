@@ -9,7 +9,8 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from stream_adjust.adjustment.conditions import Conditions, Summand
-from stream_adjust.adjustment.prior import Normals, Prior
+from stream_adjust.adjustment.least_squares import Normals
+from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.update import with_knots
 from stream_adjust.model import wire
 from stream_adjust.model.config import Config

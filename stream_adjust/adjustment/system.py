@@ -21,10 +21,10 @@ from stream_adjust.adjustment.border import Border
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.elimination import Elimination
 from stream_adjust.adjustment.estimability import Estimability
+from stream_adjust.adjustment.least_squares import NormalFactor
 from stream_adjust.adjustment.local_conditions import LocalConditions, find_local
-from stream_adjust.adjustment.memory import check_memory
 from stream_adjust.adjustment.rate_substitution import RateSubstitution, SubstitutedFactor
-from stream_adjust.linalg import BlockMatrix, Factor, factorize
+from stream_adjust.linalg import BlockMatrix
 from stream_adjust.linalg.matrix import unroll
 from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError, name_some
@@ -188,10 +188,10 @@ class System:
         border = self.inverse @ self.products(self.columns, vectors)
         return self.factor.solve(vectors) + self.combine(self.columns, border)
 
-    @cached_property
+    @property
     def pinned_inverse(self) -> BlockMatrix:
         """The blocks of K⁻¹ at every benchmark and edge."""
-        return self.factor.selected_inverse()
+        return self.factor.cofactors
 
     def propagated(self, graph: Graph, covariance: np.ndarray) -> np.ndarray:
         """The diagonal blocks of `K⁻¹ N G N K⁻¹`, for a block-diagonal `covariance` G.
@@ -268,13 +268,12 @@ def _factor(
     normals: BlockMatrix,
     free: np.ndarray,
     substitution: RateSubstitution | Elimination | None,
-) -> Factor:
+) -> NormalFactor:
     if isinstance(substitution, Elimination):
         graph = substitution.products.graph
-    check_memory(graph.symbolic, free.shape[1])
     if substitution:
         return SubstitutedFactor(graph.symbolic, normals, free, substitution)
-    return factorize(graph.symbolic, normals, free)
+    return NormalFactor(graph.symbolic, normals, free)
 
 
 def _check_heights(graph: Graph, dropped: np.ndarray) -> None:

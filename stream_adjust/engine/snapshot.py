@@ -15,7 +15,8 @@ import numpy as np
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.coverage import Coverage
 from stream_adjust.adjustment.gravity.prior import GravityPrior
-from stream_adjust.adjustment.prior import HeightNormals, Normals, Prior
+from stream_adjust.adjustment.least_squares import Normals
+from stream_adjust.adjustment.prior import HeightNormals, Prior
 from stream_adjust.detection.displacements import LastAdjustment
 from stream_adjust.detection.monitor import Monitor
 from stream_adjust.engine.state import State

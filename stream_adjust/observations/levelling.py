@@ -201,6 +201,15 @@ class LevellingDesign:
         """Add `Bᵀ vector` to `total`, which has a row per benchmark."""
         _add_transposed(total, self.node, self.rows, vector)
 
+    def add_misfits(
+        self, values: np.ndarray, right_hand_side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
+        misfit = self.misfit(values)
+        weighted_misfit = self.weighted(misfit)
+        self.add_transposed(right_hand_side, weighted_misfit)
+        return misfit, weighted_misfit
+
     def own_pairs(self) -> tuple[Pairs, Pairs, Pairs]:
         """Start with start, end with end, and start with end, of each observation."""
         start, end = np.arange(len(self)), np.arange(len(self), 2 * len(self))

@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
 from stream_adjust.adjustment.gravity.scales import Scales
-from stream_adjust.adjustment.prior import Normals
+from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.linalg import BlockMatrix
 from stream_adjust.observations.graph import label_components, no_indices
 

@@ -10,7 +10,7 @@ from stream_adjust.adjustment.gravity.campaign_fit import CampaignFit
 from stream_adjust.adjustment.gravity.normals import EpochNormals, uncoupled
 from stream_adjust.adjustment.gravity.scales import TRUE_SCALE, Scales
 from stream_adjust.adjustment.gravity.solution import as_sparse
-from stream_adjust.adjustment.prior import Normals
+from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.linalg import BlockMatrix
 from stream_adjust.observations.gravity.ties import Parameter
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_adjust.adjustment.prior import transformed
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.model.terms import Quantity, Terms
@@ -44,14 +43,7 @@ def as_changes(solution: Solution) -> Solution:
     rates, summing = terms.columns("velocity"), np.eye(len(terms))
     summing[np.ix_(rates, rates)] = np.tri(len(rates))
     change = prior.terms.embedding(terms) @ summing
-    normals = {
-        name: replace(
-            own,
-            weight=transformed(own.weight, change),
-            right_hand_side=own.right_hand_side @ change,
-        )
-        for name, own in prior.normals.items()
-    }
+    normals = {name: own.transformed(change) for name, own in prior.normals.items()}
     prior = replace(
         prior,
         terms=RateChanges(terms.steps, terms.rate, terms.knots, terms.acceleration, terms.annual),

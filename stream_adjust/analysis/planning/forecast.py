@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
-from stream_adjust.adjustment.prior import HeightNormals, Normals, Prior
+from stream_adjust.adjustment.prior import HeightNormals, Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.update import extended_graph, update
 from stream_adjust.noise.schedules import with_epochs

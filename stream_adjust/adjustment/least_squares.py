@@ -1,0 +1,171 @@
+"""The least squares of every kind of observation, with a prior or without one.
+
+    (P_y + BᵀPB) δ = BᵀP (l - B y)        y ← y + δ        P_y ← P_y + BᵀPB
+
+These are Yu's normal equations 1.28 and 1.29, written for the correction δ. The earlier epochs
+come as `Normals`, and new observations as `Rows`. The update has both. An epoch that is adjusted
+alone has no prior, and the solution of sums that are already stored has no rows.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.memory import check_memory
+from stream_adjust.linalg import BlockMatrix, Factor, Symbolic
+from stream_adjust.observations.graph import Graph
+
+_MOST_PASSES = 6
+
+
+class Rows(Protocol):
+    """Observation equations `l + v = B y`: those of levelling, of heights or of gravity."""
+
+    def add_misfits(
+        self, values: np.ndarray, right_hand_side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """`vᵀPv` of past observations, as a function of a correction δ to the stored solution.
+
+    It is `vtpv - 2 right_hand_sideᵀ δ + δᵀ weight δ`, where `weight` is the sum of `BᵀPB` (Yu,
+    1.22). `right_hand_side` is `BᵀP (l - B y)`. The solve has made it zero, except for the terms
+    that were held; a later epoch may set those free, and then needs it.
+    """
+
+    weight: BlockMatrix
+    right_hand_side: np.ndarray
+    vtpv: float = 0.0
+    count: int = 0  # of the observations
+
+    @classmethod
+    def zero(cls, graph: Graph, size: int) -> "Normals":
+        """The normals of no observation."""
+        n, m = len(graph.benchmarks), len(graph.first)
+        blocks = np.zeros((n, size, size)), np.zeros((m, size, size))
+        return cls(BlockMatrix(graph.first, graph.second, *blocks), np.zeros((n, size)))
+
+    def grown(self, nodes: int, first: np.ndarray, second: np.ndarray) -> "Normals":
+        """The same on more nodes and edges, which follow those that it has."""
+        blocks = padded(self.weight.diagonal, nodes), padded(self.weight.off, len(first))
+        weight = BlockMatrix(first, second, *blocks)
+        return Normals(weight, padded(self.right_hand_side, nodes), self.vtpv, self.count)
+
+    def moved(self, step: np.ndarray) -> tuple[np.ndarray, float]:
+        """The right-hand side and `vᵀPv` about the stored solution plus `step`."""
+        right_hand_side = self.right_hand_side - self.weight.multiply(step)
+        return right_hand_side, self.vtpv - float(
+            np.vdot(step, self.right_hand_side + right_hand_side)
+        )
+
+    def transformed(self, change: np.ndarray) -> "Normals":
+        """The normals of z, where the terms of each node are `y = change · z`."""
+        weight, right_hand_side = transformed(self.weight, change), self.right_hand_side @ change
+        return replace(self, weight=weight, right_hand_side=right_hand_side)
+
+    def plus(self, other: "Normals", share: float = 1.0) -> "Normals":
+        """With the observations of `other` at `share` times their weight. -1 takes them out."""
+        own, more = self.weight, other.weight
+        blocks = own.diagonal + share * more.diagonal, own.off + share * more.off
+        return Normals(
+            BlockMatrix(own.first, own.second, *blocks),
+            self.right_hand_side + share * other.right_hand_side,
+            self.vtpv + share * other.vtpv,
+            self.count + (other.count if share > 0 else -other.count),
+        )
+
+
+def transformed(matrix: BlockMatrix, change: np.ndarray) -> BlockMatrix:
+    """`changeᵀ block change` for every block."""
+
+    def apply(blocks: np.ndarray) -> np.ndarray:
+        kept = change.argmax(axis=0)
+        if np.array_equal(change, np.eye(len(change))[:, kept]):  # It only selects terms.
+            return np.ascontiguousarray(blocks[:, kept[:, None], kept])
+        return change.T @ blocks @ change
+
+    return BlockMatrix(matrix.first, matrix.second, apply(matrix.diagonal), apply(matrix.off))
+
+
+class Sums(NamedTuple):
+    """`BᵀP (l - B y)` and `vᵀPv` at some values y, and what `add_misfits` gave for new rows."""
+
+    right_hand_side: np.ndarray
+    vtpv: float
+    misfits: list[tuple[np.ndarray, np.ndarray]]
+
+
+def summed(
+    rows: Sequence[Rows], values: np.ndarray, prior: tuple[np.ndarray, float] | None = None
+) -> Sums:
+    """The sums of new rows, added in place to those that the `prior` has at the same values."""
+    right_hand_side, vtpv = prior or (np.zeros(values.shape), 0.0)
+    misfits = [own.add_misfits(values, right_hand_side) for own in rows]
+    for misfit, weighted_misfit in misfits:
+        vtpv += float(np.vdot(misfit, weighted_misfit))
+    return Sums(right_hand_side, vtpv, misfits)
+
+
+_Kept = TypeVar("_Kept")
+
+
+def iterate(
+    values: np.ndarray,
+    sums_at: Callable[[np.ndarray], tuple[np.ndarray, float, _Kept]],
+    corrected: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    least_passes: int = 1,
+) -> tuple[np.ndarray, tuple[np.ndarray, float, _Kept]]:
+    """The values that fit best, and the sums there.
+
+    `corrected` takes a right-hand side and its values, and gives the step δ and the next values.
+    The problem is linear, so one pass would do in exact arithmetic. But a first step of kilometres
+    leaves rounding errors, which a second one removes.
+    """
+    sums = sums_at(values)
+    for done in range(1, _MOST_PASSES + 1):
+        (step, values), before = corrected(sums[0], values), sums[1]
+        sums = sums_at(values)
+        if done >= least_passes and before <= 1e4 * (sums[1] + 1) and np.abs(step).max() < 1e3:
+            break
+    return values, sums
+
+
+class NormalFactor(Factor):
+    """A normal matrix, factored with all but its `free` unknowns held. Holding sets the datum."""
+
+    def __init__(self, symbolic: Symbolic, weight: BlockMatrix, free: np.ndarray) -> None:
+        check_memory(symbolic, free.shape[1])
+        super().__init__(symbolic, weight, free)
+
+    @cached_property
+    def cofactors(self) -> BlockMatrix:
+        """The blocks of Q at every node and edge."""
+        return self.selected_inverse()
+
+    def adjust(
+        self,
+        values: np.ndarray,
+        rows: Sequence[Rows] = (),
+        prior: Normals | None = None,
+        least_passes: int = 1,
+    ) -> tuple[np.ndarray, Sums]:
+        """Adjust new rows and a prior that is written about `values`. Held unknowns keep these."""
+
+        def sums_at(now: np.ndarray) -> Sums:
+            return summed(rows, now, prior and prior.moved(now - values))
+
+        def corrected(
+            right_hand_side: np.ndarray, now: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            step = self.solve(right_hand_side)
+            return step, now + step
+
+        solved, sums = iterate(values, sums_at, corrected, least_passes)
+        return solved, Sums(*sums)
