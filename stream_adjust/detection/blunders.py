@@ -305,7 +305,7 @@ def report_earlier(alerts: OpenAlerts, found: list[Blunder], graph: Graph, rejec
         _report_earlier(alerts, blunder, graph, rejected)
     for name in dict.fromkeys(own.epoch.epoch for own in found[_MOST_ALERTS:]):
         rest = [own for own in found[_MOST_ALERTS:] if own.epoch.epoch == name]
-        edge = np.array([own.epoch.edge[own.kept[0]] for own in rest])
+        edge = np.array([own.epoch.layout.edge[own.kept[0]] for own in rest])
         ends = np.column_stack([graph.first[edge], graph.second[edge]])
         rows = np.unique(np.concatenate([own.rows for own in rest]))
         _report_many(alerts, ends, rows, [(own.error_mm, own.w) for own in rest], rejected, name)
@@ -313,8 +313,8 @@ def report_earlier(alerts: OpenAlerts, found: list[Blunder], graph: Graph, rejec
 
 def _report_earlier(alerts: OpenAlerts, blunder: Blunder, graph: Graph, rejected: bool) -> None:
     epoch, rows, first = blunder.epoch, blunder.rows.tolist(), blunder.kept[0]
-    ends = np.array([graph.first[epoch.edge[first]], graph.second[epoch.edge[first]]])
-    ends = ends if epoch.forward[first] else ends[::-1]
+    ends = np.array([graph.first[epoch.layout.edge[first]], graph.second[epoch.layout.edge[first]]])
+    ends = ends if epoch.layout.forward[first] else ends[::-1]
     section, size = " → ".join(alerts.ids(ends)), f"{abs(blunder.error_mm):.1f} mm"
     what = f"Observation {rows[0] + 1}" if len(rows) == 1 else "Every observation"
     reason = "its loops misclose by as much" if blunder.by_loops else "the others agree"

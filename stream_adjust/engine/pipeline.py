@@ -167,7 +167,7 @@ def _remember(examined: Examined, epoch: Epoch, screening: Screening) -> None:
     """Keep what the screening of later epochs needs of this one."""
     state, config = examined.state, examined.state.prior.config
     scatter = with_scatter(state.scatter, screening, config.alerts.blunder_alpha)
-    history = state.history.added(epoch.epoch, screening, config)
+    history = state.history.added(epoch.epoch, screening, state.prior.graph, config)
     examined.state = replace(state, scatter=scatter, history=history)
     examined.places[epoch.epoch] = len(examined.screenings)
     examined.screenings.append(screening)
@@ -178,7 +178,7 @@ def _detect(
 ) -> None:
     """Test an epoch against its prediction and learn the noise; add the outcome to `examined`."""
     earlier: list[Blunder] = []
-    if screening is not None:
+    if screening is not None and examined.state.history.epochs:
         screening, earlier = _check_across_epochs(examined, epoch, screening)
     prior, monitor = examined.state.prior, examined.state.monitor
     alerts = OpenAlerts(monitor.alerts, prior, epoch.epoch, epoch.time_us)

@@ -27,11 +27,9 @@ def check_across_epochs(
     history: History, epoch: str, screening: Screening, prior: Prior
 ) -> Checked:
     """Test a screened epoch together with the earlier ones that are kept."""
-    if not history.epochs:
-        return Checked(screening, [], history)
-    config, own = prior.config, PastEpoch.of(epoch, screening, prior.config)
+    config, own = prior.config, PastEpoch.of(epoch, screening, prior.graph, prior.config)
     blunders, history = single_out(
-        replace(history, epochs=(*history.epochs, own)),
+        History((*history.epochs, own), history.forgotten),
         prior.graph,
         prior.terms,
         config.alerts.blunder_alpha,
@@ -40,7 +38,8 @@ def check_across_epochs(
     if new := [_finding(blunder) for blunder in blunders if blunder.epoch.epoch == epoch]:
         screening = with_placed(screening, new, prior.graph, config)
     earlier = [blunder for blunder in blunders if blunder.epoch.epoch != epoch]
-    return Checked(screening, earlier, replace(history, epochs=history.epochs[:-1]))
+    history = History(history.epochs[:-1], history.forgotten, history.strained)
+    return Checked(screening, earlier, history)
 
 
 def _finding(blunder: Blunder) -> Finding:
@@ -62,12 +61,12 @@ def removals(blunders: Sequence[Blunder], prior: Prior, unsummed: set[str]) -> I
     """What to take out of a prior, which lacks the `unsummed` epochs."""
     graph = prior.graph
     for epoch in dict.fromkeys(blunder.epoch for blunder in blunders):
-        wrong, edges = np.zeros(len(epoch.row), bool), {}
+        wrong, edges = np.zeros(len(epoch.layout), bool), {}
         for blunder in (own for own in blunders if own.epoch is epoch):
             wrong[blunder.kept] = True
             lost = counted_heights(prior.terms, epoch.counted_us, epoch.time_us[blunder.kept])
             remaining = (quantity for name, quantity in blunder.others if name not in unsummed)
-            edges[int(epoch.edge[blunder.kept[0]])] = tuple(lost), tuple(remaining)
-        ends = np.array([graph.first[epoch.edge], graph.second[epoch.edge]])
+            edges[int(epoch.layout.edge[blunder.kept[0]])] = tuple(lost), tuple(remaining)
+        ends = np.array([graph.first[epoch.layout.edge], graph.second[epoch.layout.edge]])
         unseen = np.setdiff1d(ends[:, wrong], ends[:, ~wrong])
         yield Removal(epoch.observations(graph, wrong), edges, unseen)

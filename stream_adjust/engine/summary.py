@@ -83,7 +83,7 @@ class _Widened(Uncertainty):
         super().__init__(solution)
         config, self.responses = solution.prior.config, None
         plain = config.outliers != "reject" or config.noise.model == "none"
-        if history is not None and solution.terms.rate and not plain:
+        if history is not None and history.epochs and solution.terms.rate and not plain:
             self.responses = responses(history, solution)
 
     def sd(self, rows: np.ndarray, cofactor: np.ndarray) -> np.ndarray:

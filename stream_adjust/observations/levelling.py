@@ -151,6 +151,12 @@ class LevellingDesign:
     def __len__(self) -> int:
         return len(self.edge)
 
+    def with_observed(self, observed_mm: np.ndarray) -> "LevellingDesign":
+        """The same equations and weights for other values of l."""
+        other = object.__new__(LevellingDesign)
+        vars(other).update(vars(self), observed_mm=observed_mm)
+        return other
+
     def select(self, keep: np.ndarray) -> "LevellingDesign":
         """The equations that `keep` marks. It must not cut through a block."""
         if keep.all():

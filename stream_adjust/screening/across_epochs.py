@@ -52,7 +52,7 @@ class Blunder(NamedTuple):
     @property
     def rows(self) -> np.ndarray:
         """The rows in the epoch."""
-        return self.epoch.row[self.kept].astype(np.int64)
+        return self.epoch.layout.row[self.kept].astype(np.int64)
 
 
 class _Limits(NamedTuple):
@@ -71,9 +71,9 @@ def single_out(
     A section that has really moved is taken for one with a chance of at most `alpha`.
     """
     blunders: list[Blunder] = []
-    tests = sum(len(own.edge) for own in history.epochs)
+    tests = sum(len(own.dh_m) for own in history.epochs)
     least = critical_value(_SHARE * alpha, tests) ** 2
-    history = replace(history, strained=False)
+    history = History(history.epochs, history.forgotten)
     for _ in range(_PASSES):
         if (found := departures(history.epochs, graph, terms, least)) is None:
             break
@@ -84,7 +84,7 @@ def single_out(
             return blunders, replace(history, strained=strained)
         epochs = []
         for epoch in history.epochs:
-            wrong = np.zeros(len(epoch.row), bool)
+            wrong = np.zeros(len(epoch.layout), bool)
             for blunder in (own for own in new if own.epoch is epoch):
                 wrong[blunder.kept] = True
             epochs.append(epoch.without(wrong, reject) if wrong.any() else epoch)
@@ -98,7 +98,7 @@ def _blunders(
     suspect = (found.square > limits.gross) & (found.lead > -limits.margin)
     if not suspect.any():
         return []
-    ends = np.cumsum([0, *(len(own.rises.edge) for own in history.epochs)])
+    ends = np.cumsum([0, *(len(own.rises.mm) for own in history.epochs)])
     number = np.repeat(np.arange(len(history.epochs)), np.diff(ends))
     followed, preceded = (_has_others(found, number, suspect, way) for way in (1, -1))
     between = followed & preceded
@@ -112,7 +112,7 @@ def _blunders(
     for place in np.unique(number[suspect]).tolist():
         epoch, part = history.epochs[place], slice(ends[place], ends[place + 1])
         own = Departures._make(own[part] if isinstance(own, np.ndarray) else own for own in found)
-        chosen = suspect[part] & (np.bincount(epoch.rises.of_row, epoch.fixed) == 0)
+        chosen = suspect[part] & (np.bincount(epoch.rises.runs.of_row, epoch.layout.fixed) == 0)
         merit[part], by_loops[part] = _in_epoch(
             epoch, own, chosen, between[part], followed[part], graph, terms, limits
         )
@@ -129,7 +129,7 @@ def _blunders(
         edge, place = int(found.edge[item]), int(number[item])
         epoch = history.epochs[place]
         kept = np.array(
-            [k for k in every[place][edge] if epoch.rises.of_row[k] == item - ends[place]]
+            [k for k in every[place][edge] if epoch.rises.runs.of_row[k] == item - ends[place]]
         )
         nodes = [graph.first[edge], graph.second[edge]]
         # A benchmark keeps its first and its last epoch, and so its span of time.
@@ -139,7 +139,7 @@ def _blunders(
         if history.forgotten[edge : edge + 1].any() and _loses_rank(terms, wrong, others):
             continue
         held[place][nodes] -= len(kept)
-        error_mm = float(found.mm[item]) * (1 if epoch.forward[kept[0]] else -1)
+        error_mm = float(found.mm[item]) * (1 if epoch.layout.forward[kept[0]] else -1)
         w = float(np.sqrt(found.square[item]))
         blunders.append(Blunder(epoch, kept, error_mm, w, bool(by_loops[item]), others))
     return blunders
@@ -191,9 +191,15 @@ def _in_epoch(
         # An earthquake during the epoch opens its loops too, but then no section comes back.
         disputed &= followed | _at_once(rises)
         back = followed & found.redundant & (found.lead > limits.margin)
-        suspect &= np.where(rises.runs == 1, followed | calm, back) | disputed
+        suspect &= np.where(rises.runs.number == 1, followed | calm, back) | disputed
     # Without its loops, only a single run that is off and back again can be told from movement.
-    plain = suspect & between & found.redundant & (found.lead > limits.margin) & (rises.runs == 1)
+    plain = (
+        suspect
+        & between
+        & found.redundant
+        & (found.lead > limits.margin)
+        & (rises.runs.number == 1)
+    )
     plain &= witnessed | (found.square > limits.alone)
     plain |= suspect & disputed & (found.lead > limits.margin)
     gain = np.zeros(len(suspect))
@@ -215,7 +221,8 @@ def is_lasting(time_us: np.ndarray) -> bool:
 def _at_once(rises: Rises) -> np.ndarray:
     """The rises that were levelled at about the mean time of their section's."""
     since_us = (rises.time_us - rises.time_us[0]).astype(float)
-    mean_us = np.bincount(rises.edge, since_us)[rises.edge] / np.bincount(rises.edge)[rises.edge]
+    edge = rises.runs.edge
+    mean_us = np.bincount(edge, since_us)[edge] / np.bincount(edge)[edge]
     return np.abs(since_us - mean_us) <= _AT_ONCE_US / 2
 
 
@@ -247,9 +254,9 @@ class _Loops:
     def __init__(self, epoch: PastEpoch, found: Departures, keep: np.ndarray, graph: Graph) -> None:
         rises, self._found = epoch.rises, found
         self._mm = rises.mm - found.rate * (found.years - found.years[keep].mean())
-        columns = self._mm / 1000, rises.weight**-0.5, rises.time_us
+        columns = self._mm / 1000, rises.runs.weight**-0.5, rises.time_us
         self._geometry = Geometry(
-            graph, along_edges(graph, epoch.epoch_us, rises.edge, True, *columns), keep
+            graph, along_edges(graph, epoch.epoch_us, rises.runs.edge, True, *columns), keep
         )
         self._checks = self._geometry.checks[: len(keep)]
         self._factor = np.inf
@@ -296,13 +303,13 @@ class _Loops:
 
 def _rows_by_edge(epoch: PastEpoch, edges: np.ndarray, size: int) -> dict[int, list[int]]:
     rows: dict[int, list[int]] = {edge: [] for edge in edges.tolist()}
-    for kept in np.flatnonzero(np.bincount(edges, minlength=size)[epoch.edge]).tolist():
-        rows[int(epoch.edge[kept])].append(kept)
+    for kept in np.flatnonzero(np.bincount(edges, minlength=size)[epoch.layout.edge]).tolist():
+        rows[int(epoch.layout.edge[kept])].append(kept)
     return rows
 
 
 def _rows_at_benchmarks(epoch: PastEpoch, graph: Graph) -> np.ndarray:
-    ends = np.concatenate([graph.first[epoch.edge], graph.second[epoch.edge]])
+    ends = np.concatenate([graph.first[epoch.layout.edge], graph.second[epoch.layout.edge]])
     return np.bincount(ends, minlength=len(graph.benchmarks))
 
 

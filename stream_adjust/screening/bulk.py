@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_adjust.observations.graph import Graph, best_of_each, label_components
 from stream_adjust.observations.levelling import WeightedLevelling
-from stream_adjust.screening import kernels
+from stream_adjust.screening.loops import spanning_forest
 from stream_adjust.screening.single_epoch import EpochAdjustment, Geometry
 from stream_adjust.screening.snooping import NORMAL_MEDIAN, READMITTED, RIVAL_MARGIN, Finding
 
@@ -227,7 +227,7 @@ class _Bridges:
         bridge = geometry.section_weight * geometry.section_cofactor > 1 - 1e-6
         part = label_components(geometry.size, geometry.first[~bridge], geometry.second[~bridge])
         ends = part[geometry.first[bridge]], part[geometry.second[bridge]]
-        order, up = kernels.spanning_forest(int(part.max()) + 1, *ends)[:2]
+        order, up = spanning_forest(int(part.max()) + 1, *ends)[:2]
         self._part, self._up, self._rank = part.tolist(), up.tolist(), np.argsort(order).tolist()
         self._both = (ends[0] + ends[1]).tolist()
         self._section = np.searchsorted(whole.edge, geometry.edge[bridge]).tolist()

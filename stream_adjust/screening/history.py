@@ -3,6 +3,7 @@
 Nothing is kept of a survey whose own loops and double runs check every observation well.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,69 +21,64 @@ from stream_adjust.screening.screen import Screening
 VISITS = 6  # an epoch is forgotten once most of its sections have been levelled this often since
 
 _MOST_EPOCHS = 24
-_WELL_CHECKED = 0.25  # the redundancy number from which other epochs have little to add
 _AGREEING = 4.0  # standard deviations from the mean of a section's runs
+_NONE_UNPLACED = np.zeros((2, 0), np.int64)
 
 
-class Rises(NamedTuple):
-    """What an epoch says of its sections: the mean of runs that agree, and otherwise each run.
+class Runs(NamedTuple):
+    """How the kept rows of an epoch form rises: the mean of runs that agree, or else each run.
 
     Attributes
     ----------
     of_row
         For each kept row, the rise that it belongs to.
-    mm, weight
-        From the edge's `first` to its `second`.
+    example, edge, weight, number
+        For each rise: one of its rows, its edge, its weight, and the number of its runs.
     leading
         Marks one rise of each section.
     """
 
     of_row: np.ndarray
+    example: np.ndarray
     edge: np.ndarray
-    mm: np.ndarray
     weight: np.ndarray
-    time_us: np.ndarray
-    runs: np.ndarray
+    number: np.ndarray
     leading: np.ndarray
 
 
+class Rises(NamedTuple):
+    """What an epoch says of its sections, each from its edge's `first` to its `second`."""
+
+    runs: Runs
+    mm: np.ndarray
+    time_us: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
-class PastEpoch:
-    """The levelling of an epoch, less its known blunders. Arrays have an item per kept row.
+class Layout:
+    """The kept rows of an epoch without their values and times. A repeated survey has one only.
 
     Attributes
     ----------
-    rejected
-        All rows of the epoch that are left out of the adjustment.
     row, edge, forward
         The row in the epoch, its edge, and whether it runs from that edge's `first`.
+    group
+        Its place in `group_names`.
     fixed
         Rows that stay: a person has reinstated them, or they are correlated with others.
-    doubtful
-        Whether its own misclosures leave a blunder unplaced, or check some row poorly.
-    unplaced
-        The rows that such a blunder may be in, with its number.
     """
 
-    epoch: str
-    epoch_us: int
-    counted_us: int
-    rejected: np.ndarray
-    doubtful: bool
-    unplaced: np.ndarray
     group_names: list[str]
     row: np.ndarray
     edge: np.ndarray
     forward: np.ndarray
-    dh_m: np.ndarray
     sigma_mm: np.ndarray
-    time_us: np.ndarray
     group: np.ndarray
     fixed: np.ndarray
 
     @classmethod
-    def of(cls, epoch: str, screening: Screening, config: Config) -> "PastEpoch":
-        """What is to be kept of a screened epoch."""
+    def of(cls, screening: Screening) -> "Layout":
+        """The rows that are not known to be wrong."""
         observations, geometry = screening.observations, screening.whole.geometry
         keep, fixed = ~screening.rejected, screening.kept.copy()
         for finding in screening.findings:  # They are not rejected if outliers are only flagged.
@@ -93,66 +89,129 @@ class PastEpoch:
         if observations.levelling.group is not None:
             found, place = np.unique(observations.group_names(), return_inverse=True)
             names, group = found.tolist(), place.astype(np.min_scalar_type(len(found)))
-        unplaced = [
-            np.array([own.candidates, np.full(len(own.candidates), number)])
-            for number, own in enumerate(screening.findings)
-            if not own.singled_out
-        ]
         row = np.flatnonzero(keep).astype(np.int32)
-        columns = geometry.sign > 0, observations.levelling.dh_m, observations.sigma_mm
-        return cls(
-            epoch,
+        edge = geometry.edge[geometry.section[row]].astype(np.int32)
+        columns = geometry.sign > 0, observations.sigma_mm, group, fixed
+        return cls(names, row, edge, *(own[row] for own in columns))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def select(self, keep: np.ndarray) -> "Layout":
+        """The rows that a mask marks."""
+        columns = self.row, self.edge, self.forward, self.sigma_mm, self.group, self.fixed
+        return Layout(self.group_names, *(own[keep] for own in columns))
+
+    @cached_property
+    def to_mm(self) -> np.ndarray:
+        """The factor that turns a row's `dh_m` into the rise of its edge."""
+        return np.where(self.forward, 1000.0, -1000.0)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """That of each row."""
+        return self.sigma_mm**-2.0
+
+    @cached_property
+    def agreeing(self) -> Runs:
+        """The rises if all runs of each section agree."""
+        edge, count = self.edge.astype(np.int64), len(self)
+        if count and np.bincount(edge).max() > 1:
+            return self.runs(np.zeros(count, bool))
+        each = np.arange(count)
+        return Runs(each, each, edge, self.weight, np.ones(count, np.int8), np.ones(count, bool))
+
+    def runs(self, apart: np.ndarray) -> Runs:
+        """A rise for each row that is marked as `apart`, and one for each other section."""
+        edge, count = self.edge.astype(np.int64), len(self)
+        keys = edge * (count + 1) + (1 + np.arange(count)) * apart
+        _, example, of_row, runs = np.unique(keys, True, True, True)
+        leading = np.append(True, np.diff(edge[example]) != 0)
+        return Runs(of_row, example, edge[example], np.bincount(of_row, self.weight), runs, leading)
+
+
+@dataclass(frozen=True, eq=False)
+class PastEpoch:
+    """The levelling of an epoch, less its known blunders.
+
+    Attributes
+    ----------
+    rejected
+        All rows of the epoch that are left out of the adjustment.
+    doubtful
+        Whether its own misclosures leave a blunder unplaced, or check some row poorly.
+    unplaced
+        The rows that such a blunder may be in, with its number.
+    dh_m, time_us
+        Of each row in `layout`.
+    """
+
+    epoch: str
+    epoch_us: int
+    counted_us: int
+    rejected: np.ndarray
+    doubtful: bool
+    unplaced: np.ndarray
+    layout: Layout
+    dh_m: np.ndarray
+    time_us: np.ndarray
+
+    @classmethod
+    def of(cls, epoch: str, screening: Screening, graph: Graph, config: Config) -> "PastEpoch":
+        """What is to be kept of a screened epoch."""
+        observations, rejected = screening.observations, screening.rejected.nonzero()[0]
+        dh_m, time_us, unplaced = observations.levelling.dh_m, observations.time_us, _NONE_UNPLACED
+        if screening.findings or len(rejected) or np.count_nonzero(screening.kept):
+            layout = Layout.of(screening)
+            dh_m, time_us = dh_m[layout.row], time_us[layout.row]
+            numbered = [
+                np.array([own.candidates, np.full(len(own.candidates), number)])
+                for number, own in enumerate(screening.findings)
+                if not own.singled_out
+            ]
+            unplaced = np.concatenate([unplaced, *numbered], axis=1)
+        else:
+            survey = screening.whole.geometry, observations.levelling.group
+            layout = graph.remember("layout", survey, lambda: Layout.of(screening))
+        times = (
             observations.epoch_us,
             counted_time(config, observations.epoch_us, observations.time_us),
-            np.flatnonzero(screening.rejected),
-            is_doubtful(screening),
-            np.concatenate([np.zeros((2, 0), np.int64), *unplaced], axis=1),
-            names,
-            row,
-            geometry.edge[geometry.section[row]].astype(np.int32),
-            *(
-                own if len(row) == len(own) else own[row]
-                for own in (*columns, observations.time_us, group, fixed)
-            ),
         )
+        return cls(epoch, *times, rejected, is_doubtful(screening), unplaced, layout, dh_m, time_us)
 
     def without(self, wrong: np.ndarray, rejected: bool) -> "PastEpoch":
         """The same less the kept rows that a mask marks."""
-        names = "row", "edge", "forward", "dh_m", "sigma_mm", "time_us", "group", "fixed"
-        columns = {name: getattr(self, name)[~wrong] for name in names}
-        row, number = self.unplaced
-        columns["unplaced"] = self.unplaced[
-            :, ~np.isin(number, number[np.isin(row, self.row[wrong])])
-        ]
+        (row, number), rows = self.unplaced, self.layout.row
         return replace(
-            self, rejected=np.union1d(self.rejected, self.row[wrong & rejected]), **columns
+            self,
+            rejected=np.union1d(self.rejected, rows[wrong & rejected]),
+            unplaced=self.unplaced[:, ~np.isin(number, number[np.isin(row, rows[wrong])])],
+            layout=self.layout.select(~wrong),
+            dh_m=self.dh_m[~wrong],
+            time_us=self.time_us[~wrong],
         )
 
     def observations(self, graph: Graph, chosen: np.ndarray) -> WeightedLevelling:
         """Some of the kept rows, as they were given."""
-        groups = [self.group_names[own] for own in self.group[chosen].tolist()]
-        columns = self.edge, self.forward, self.dh_m, self.sigma_mm, self.time_us
-        edge, forward, dh_m, sigma_mm, time_us = (own[chosen] for own in columns)
-        return along_edges(graph, self.epoch_us, edge, forward, dh_m, sigma_mm, time_us, groups)
+        rows = self.layout.select(chosen)
+        groups = [rows.group_names[own] for own in rows.group.tolist()]
+        columns = self.dh_m[chosen], rows.sigma_mm, self.time_us[chosen]
+        return along_edges(graph, self.epoch_us, rows.edge, rows.forward, *columns, groups)
 
     @cached_property
     def rises(self) -> Rises:
         """The rises that the test across epochs compares."""
-        mm, weight = np.where(self.forward, 1000, -1000) * self.dh_m, self.sigma_mm**-2.0
-        edge, count = self.edge.astype(np.int64), len(self.edge)
-        if not count or np.bincount(edge).max() == 1:
-            each = np.ones(count, np.int8), np.ones(count, bool)
-            return Rises(np.arange(count), edge, mm, weight, self.time_us, *each)
-        mean = np.bincount(edge, weight * mm)[edge] / np.bincount(edge, weight)[edge]
-        apart = np.bincount(edge, (mm - mean) ** 2 * weight > _AGREEING**2 / 2)[edge] > 0
-        keys = edge * (count + 1) + (1 + np.arange(count)) * apart
-        _, example, of_row, runs = np.unique(keys, True, True, True)
-        total, edge = np.bincount(of_row, weight), edge[example]
-        later_us = np.bincount(of_row, weight * (self.time_us - self.time_us[example][of_row]))
-        time_us = self.time_us[example] + (later_us / total).astype(np.int64)
-        leading = np.append(True, edge[1:] != edge[:-1])
-        mm = np.bincount(of_row, weight * mm) / total
-        return Rises(of_row, edge, mm, total, time_us, runs, leading)
+        runs, weight = self.layout.agreeing, self.layout.weight
+        mm = self.layout.to_mm * self.dh_m
+        if len(runs.edge) == len(mm):
+            return Rises(runs, mm, self.time_us)
+        mean = np.bincount(runs.of_row, weight * mm) / runs.weight
+        if (outlying := (mm - mean[runs.of_row]) ** 2 * weight > _AGREEING**2 / 2).any():
+            runs = self.layout.runs(np.bincount(runs.of_row, outlying)[runs.of_row] > 0)
+            mean = np.bincount(runs.of_row, weight * mm) / runs.weight
+        time_us = self.time_us[runs.example]
+        later_us = np.bincount(runs.of_row, weight * (self.time_us - time_us[runs.of_row]))
+        return Rises(runs, mean, time_us + (later_us / runs.weight).astype(np.int64))
 
 
 def along_edges(
@@ -176,11 +235,8 @@ def along_edges(
 
 def is_doubtful(screening: Screening) -> bool:
     """Whether other epochs could tell more about an epoch's blunders than it does itself."""
-    geometry = screening.whole.geometry
-    if not all(finding.singled_out for finding in screening.findings):
-        return True
-    redundancy = 1 - geometry.section_weight * geometry.section_cofactor
-    return bool(((redundancy < _WELL_CHECKED) & (geometry.runs == 1)).any())
+    poorly = screening.whole.geometry.poorly_checked
+    return poorly or not all(finding.singled_out for finding in screening.findings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,34 +265,41 @@ class History:
 
         Only the adjustment's residuals show a blunder in those.
         """
-        if len(self.epochs) <= terms:
+        if len(self.epochs) <= terms or _repeat_one_survey(self.epochs):
             return False
         visits = np.zeros(len(self.forgotten), np.int8)
         for own in self.epochs:
-            visits[own.edge] += 1
+            visits[own.layout.edge] += 1
         return bool(((visits > 0) & (visits <= terms) & ~self.forgotten).any())
 
-    def added(self, epoch: str, screening: Screening, config: Config) -> "History":
+    def added(self, epoch: str, screening: Screening, graph: Graph, config: Config) -> "History":
         """With a screened epoch, and without those that have had their chance."""
-        geometry = screening.whole.geometry
-        forgotten = padded(self.forgotten, len(geometry.edge_weight))
-        if not self.epochs and not is_doubtful(screening):
-            if forgotten is self.forgotten and forgotten[geometry.edge].all():
-                return self
-            return History(
-                (), forgotten | (np.bincount(geometry.edge, minlength=len(forgotten)) > 0)
-            )
-        epochs = [*self.epochs, PastEpoch.of(epoch, screening, config)]
-        since, kept = np.zeros(len(forgotten), np.int8), list[PastEpoch]()
-        for own in reversed(epochs):
-            wanted = 2 * np.count_nonzero(since[own.edge] < VISITS) > len(own.edge)
-            if wanted and len(kept) < _MOST_EPOCHS:
-                kept.insert(0, own)
-                since[own.edge] += 1
-        if not any(own.doubtful for own in kept):
-            kept = []
-        if gone := [own for own in epochs if own not in kept]:
+        forgotten = padded(self.forgotten, len(graph.first))
+        if self.epochs or is_doubtful(screening):
+            epochs = [*self.epochs, PastEpoch.of(epoch, screening, graph, config)]
+            kept = _worth_keeping(epochs, len(forgotten))
+            gone = [own.layout.edge for own in epochs if own not in kept]
+        else:
+            kept, gone = [], [screening.whole.geometry.edge]
+        if gone and np.count_nonzero(forgotten) < len(forgotten):
             forgotten = forgotten.copy()
-            for own in gone:
-                forgotten[own.edge] = True
+            forgotten[np.concatenate(gone)] = True
         return History(tuple(kept), forgotten, self.strained and bool(kept))
+
+
+def _repeat_one_survey(epochs: Sequence[PastEpoch]) -> bool:
+    return len({own.layout for own in epochs}) == 1 and len(epochs[0].dh_m) > 0
+
+
+def _worth_keeping(epochs: list[PastEpoch], edges: int) -> list[PastEpoch]:
+    """The epochs whose sections have had few visits since; none unless one is doubtful."""
+    if _repeat_one_survey(epochs):
+        kept = epochs[-VISITS:]
+    else:
+        since, kept = np.zeros(edges, np.int8), []
+        for own in reversed(epochs):
+            edge = own.layout.edge
+            if 2 * np.count_nonzero(since[edge] < VISITS) > len(edge) and len(kept) < _MOST_EPOCHS:
+                kept.insert(0, own)
+                since[edge] += 1
+    return kept if any(own.doubtful for own in kept) else []

@@ -25,7 +25,7 @@ _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 128  # further observations share one, with 
 def responses(history: History, solution: Solution) -> np.ndarray | None:
     """Z, of shape (benchmarks, terms, r): what is kept adds `Z Zᵀ` to the covariance."""
     ground = solution.prior.ground
-    if ground is not None and not ground.disturbed.any():
+    if history.strained and ground is not None and not ground.disturbed.any():
         # Without an event, what strains a section and closes its loops is learned as ground noise.
         history = replace(history, strained=False)
     if not history.unsettled and not history.is_ragged(len(solution.terms)):
@@ -59,15 +59,14 @@ def responses(history: History, solution: Solution) -> np.ndarray | None:
 
 
 def _design(epoch: PastEpoch, solution: Solution) -> LevellingDesign:
-    prior, edge = solution.prior, epoch.edge[~epoch.fixed].astype(np.int64)
+    prior, free = solution.prior, ~epoch.layout.fixed
+    kept = epoch.layout.select(free)
+    edge = kept.edge.astype(np.int64)
     node = np.concatenate([prior.graph.first[edge], prior.graph.second[edge]])
-    rows = solution.terms.basis(
-        np.tile(epoch.time_us[~epoch.fixed], 2), prior.coverage.origin_us[node]
-    )
+    rows = solution.terms.basis(np.tile(epoch.time_us[free], 2), prior.coverage.origin_us[node])
     rows[: len(edge)] *= -1
-    factor = np.array([prior.factors.get(name, 1.0) for name in epoch.group_names])[epoch.group]
-    columns = np.where(epoch.forward, 1000, -1000) * epoch.dh_m, epoch.sigma_mm * np.sqrt(factor)
-    observed_mm, sigma_mm = (own[~epoch.fixed] for own in columns)
+    factor = np.array([prior.factors.get(name, 1.0) for name in kept.group_names])[kept.group]
+    observed_mm, sigma_mm = kept.to_mm * epoch.dh_m[free], kept.sigma_mm * np.sqrt(factor)
     return LevellingDesign(node, rows, edge, observed_mm, sigma_mm, ())
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy.special.cython_special import chdtrc  # for scalars, and far quicker than the ufunc
 
 from stream_adjust.observations.levelling import WeightedLevelling
 from stream_adjust.screening.single_epoch import EpochAdjustment
@@ -25,7 +25,7 @@ class LearnedVariance(NamedTuple):
 
 def fits_a_priori(vtpv: float, dof: float, level: float = 0.01) -> bool:
     """Whether `vᵀPv` is small enough for the a priori standard deviations."""
-    return dof <= 0 or vtpv <= dof or bool(special.chdtrc(dof, vtpv) >= level)
+    return dof <= 0 or vtpv <= dof or bool(chdtrc(float(dof), float(vtpv)) >= level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,8 @@ class Scatter:
         geometry = fit.geometry
         if not geometry.dof and not censored:
             return self
+        if not censored and not observations.blocks and observations.levelling.group is None:
+            return self._plus({"": (fit.vtpv, geometry.redundancy)})
         square = fit.misfit_mm * fit.weighted_misfit
         redundancy = geometry.checks[: len(square)] * geometry.sigma_mm**2
         if observations.blocks:
@@ -77,11 +79,19 @@ class Scatter:
     def _summed(
         self, observations: WeightedLevelling, square: np.ndarray, redundancy: np.ndarray
     ) -> "Scatter":
+        members = _members(observations).items()
+        return self._plus(
+            {name: (square[own].sum(), redundancy[own].sum()) for name, own in members}
+        )
+
+    def _plus(self, sums: dict[str, tuple[float, float]]) -> "Scatter":
         groups = dict(self.groups)
-        for name, rows in _members(observations).items():
-            vtpv, dof = groups.pop(name, (0.0, 0.0))
-            groups[name] = vtpv + float(square[rows].sum()), dof + float(redundancy[rows].sum())
-        return Scatter(dict(list(groups.items())[-_MOST_GROUPS:]))
+        for name, (vtpv, dof) in sums.items():
+            earlier = groups.pop(name, (0.0, 0.0))
+            groups[name] = earlier[0] + float(vtpv), earlier[1] + float(dof)
+        while len(groups) > _MOST_GROUPS:  # The longest unused go.
+            del groups[next(iter(groups))]
+        return Scatter(groups)
 
     def warnings(self) -> list[str]:
         """A sentence for each group whose stated standard deviations are clearly too small."""

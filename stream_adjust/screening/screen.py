@@ -1,7 +1,7 @@
 """Decide, from the misclosures of an epoch, which of its observations to leave out."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +72,12 @@ def screen(
     if motion is not None:
         years = (observations.time_us - observations.epoch_us) / YEAR_US
         observed_mm, slack_mm = observed_mm - motion.rate * years, motion.doubt * years
-    rejected, kept = ruling.masks(len(observations))
-    whole = Geometry.of(graph, observations, ~rejected).fit(observed_mm)
-    findings, sizes, clean = list[Finding](), [], whole
+    if ruling.reject or ruling.keep:
+        rejected, kept = ruling.masks(len(observed_mm))
+    else:
+        rejected, kept = np.zeros(len(observed_mm), bool), np.zeros(len(observed_mm), bool)
+    whole = Geometry.of(graph, observations, ~rejected if ruling.reject else None).fit(observed_mm)
+    findings, sizes, clean = [], [], whole
     for side in _sides(whole, graph, observations, config):
         found, clean = _blunders(
             side, graph, observations, config.alerts.blunder_alpha, slack_mm, learned
@@ -204,6 +207,8 @@ def _blunders(
     """Snoop, and then take back what only looked wrong beside a worse error (Li et al., 4)."""
     limit = critical_value(alpha, fit.geometry.tests, learned and learned.dof)
     factor = None if learned is None else learned.factor
+    if not fit.exceeds(limit if factor is None else limit * float(factor.min()) ** 0.5):
+        return [], fit
     gross, fit = gross_errors(fit, graph, observations, limit, factor, slack_mm)
     findings, geometry = snoop(fit, graph, observations, alpha, slack_mm, learned), fit.geometry
     while findings:
@@ -242,10 +247,15 @@ def _detectable(
 ) -> np.ndarray | float:
     """Baarda's δ₀ for the test that this epoch got."""
     alpha, tests = config.alerts.blunder_alpha, fit.geometry.tests
-    margin, dof = float(special.ndtri(config.power)), clean.geometry.dof
+    margin, dof = _quantile(config.power), clean.geometry.dof
     factor, known_dof = learned or (1.0, None)
-    usual = (critical_value(alpha, tests, known_dof) + margin) * np.sqrt(factor)
-    if dof < 2 or fits_a_priori(clean.vtpv / float(np.mean(factor)), dof):
+    usual = (critical_value(alpha, tests, known_dof) + margin) * factor**0.5
+    if dof < 2 or fits_a_priori(clean.vtpv / (learned.factor.mean() if learned else 1.0), dof):
         return usual
     own = (critical_value(alpha, tests, dof - 1) + margin) * np.sqrt(clean.vtpv / dof)
     return np.maximum(usual, own)
+
+
+@cache
+def _quantile(power: float) -> float:
+    return float(special.ndtri(power))

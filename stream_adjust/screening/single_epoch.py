@@ -1,24 +1,26 @@
 """The static adjustment of one epoch alone. Motion between epochs has no part in it.
 
-It uses the same equations and factorisation as the update, with one term and no prior. Heights
-alone are always estimable, so it skips the update's rank analysis and datum conditions.
+This is the least squares of the update, with one term and no prior. Heights alone are always
+estimable, so no rank analysis is needed: the first benchmark of each connected part is held.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from stream_adjust.adjustment.memory import check_memory
-from stream_adjust.linalg import BlockMatrix, factorize
+from stream_adjust.adjustment.least_squares import NormalFactor, Normals
+from stream_adjust.adjustment.residuals import propagated_cofactors, redundancies
+from stream_adjust.linalg import compiled
 from stream_adjust.observations.graph import Graph, best_of_each
 from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
-from stream_adjust.screening import kernels
+from stream_adjust.screening.loops import short_loops, spanning_forest
 
 UNCHECKED = 1e-6  # a smaller redundancy number is a rounded zero
 
+_WELL_CHECKED = 0.25  # the redundancy number from which other epochs have little to add
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -55,25 +57,23 @@ class Geometry:
         self.edge = np.flatnonzero(runs)
         # An observation that is left out has no weight, so any section will do for it.
         self.section = np.maximum(np.cumsum(runs > 0) - 1, 0)[row_edge]
-        self.first, self.second = graph.first[self.edge], graph.second[self.edge]
-        self.runs, self.section_weight = runs[self.edge], self.by_section(self.weight)
-        self._forest = kernels.spanning_forest(size, self.first, self.second)
-        _, up, self.part, offset, _ = self._forest
-        self.seen = offset[1:-1] > offset[:-2]
-        self.dof = int(self.keep.sum() - (up >= 0).sum())
-        self._design = LevellingDesign.static(observations, graph, self.keep)
-        self._correlated: Any = self._design.weight_matrix() if self._design.blocks else None
-        blocks = np.zeros((size, 1, 1)), np.zeros((len(graph.first), 1, 1))
-        normals = BlockMatrix(graph.first, graph.second, *blocks)
-        self._design.add_normals(normals, graph)
+        every = slice(None) if len(self.edge) == len(runs) else self.edge  # a slice copies nothing
+        self.first, self.second = graph.first[every], graph.second[every]
+        self.runs, self.section_weight = runs[every], self.by_section(self.weight)
+        self._order, self._up, self.part, offset, _ = spanning_forest(size, self.first, self.second)
+        self.seen, free = offset[1:-1] > offset[:-2], self._up[:, None] >= 0
+        self.dof = int(self.keep.sum() - free.sum())
+        self._design = design = LevellingDesign.static(observations, graph, self.keep)
+        normals = Normals.zero(graph, 1).weight
+        design.add_normals(normals, graph)
         self.edge_weight = np.maximum(-normals.off.ravel(), 0.0)
-        check_memory(graph.symbolic, 1)
-        self._factor = factorize(graph.symbolic, normals, (up >= 0)[:, None])
-        self._inverse = self._factor.selected_inverse()
-        self.cofactor = self._inverse.diagonal.ravel()
+        self._factor = NormalFactor(graph.symbolic, normals, free)
+        inverse = self._factor.selected_inverse()
+        self.cofactor = inverse.diagonal.ravel()
         ends = self.cofactor[graph.first] + self.cofactor[graph.second]
-        self.edge_cofactor = ends - 2 * self._inverse.off.ravel()
-        self.section_cofactor = self.edge_cofactor[self.edge]
+        self.edge_cofactor = ends - 2 * inverse.off.ravel()
+        self.section_cofactor = self.edge_cofactor[every]
+        self._correlated = propagated_cofactors(inverse, design, graph) if design.blocks else None
         self._datums: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     @classmethod
@@ -105,7 +105,7 @@ class Geometry:
 
     def weighted(self, vector: np.ndarray) -> np.ndarray:
         """`P · vector`."""
-        return self.weight * vector if self._correlated is None else self._correlated @ vector
+        return self._design.weighted(vector)
 
     def heights(self, vector: np.ndarray) -> np.ndarray:
         """`Q BᵀP · vector`: the heights that fit these differences best."""
@@ -124,16 +124,12 @@ class Geometry:
 
     def fit(self, observed_mm: np.ndarray) -> "EpochAdjustment":
         """Adjust values of the observations."""
-        rise = self.section_means(self.sign * observed_mm)
-        # Heights carried along a spanning tree leave small misfits, and so little rounding.
-        order, up = self._forest[:2]
-        rough = kernels.carried_heights(order, up, self.first, self.second, rise)
-        misfit = observed_mm - (rough[self.end] - rough[self.start])
-        step = self.heights(misfit)
-        misfit -= step[self.end] - step[self.start]
-        weighted = self.weighted(misfit)
-        vtpv = float(misfit @ weighted)
-        return EpochAdjustment(self, observed_mm, rough + step, rise, misfit, weighted, vtpv)
+        rise, rough = np.zeros(len(self.edge)), np.zeros((self.size, 1))
+        _mean_rises(observed_mm, self.section, self.sign, self.weight, self.section_weight, rise)
+        # Heights carried along a spanning tree leave small misfits, and so need one pass only.
+        _carry_heights(self._order, self._up, self.first, self.second, rise, rough)
+        height, sums = self._factor.adjust(rough, [self._design.with_observed(observed_mm)])
+        return EpochAdjustment(self, observed_mm, height[:, 0], rise, *sums.misfits[0], sums.vtpv)
 
     def datum(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights scaled to sum to one in each part, and the cofactors of heights about that mean.
@@ -178,10 +174,21 @@ class Geometry:
         return np.where(checks > 0, checks, np.nan) ** -0.5
 
     @cached_property
+    def redundancy(self) -> float:
+        """The sum of the redundancy numbers of the observations that are checked."""
+        return float((self.checks[: len(self.start)] * self.sigma_mm**2).sum())
+
+    @cached_property
+    def poorly_checked(self) -> bool:
+        """Whether some section has a single run, and loops that hardly check it."""
+        redundancy = 1 - self.section_weight * self.section_cofactor
+        return bool(((redundancy < _WELL_CHECKED) & (self.runs == 1)).any())
+
+    @cached_property
     def loops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For each step round each loop: the loop, the benchmark, the section and its sign."""
-        order, up, _, offset, incident = self._forest
-        loop, node, edge = kernels.short_loops(order, up, offset, incident, self.first, self.second)
+        order, up, _, offset, incident = spanning_forest(self.size, self.first, self.second)
+        loop, node, edge = short_loops(order, up, offset, incident, self.first, self.second)
         return loop, node, edge, np.where(node == self.first[edge], 1.0, -1.0)
 
     @cached_property
@@ -198,7 +205,8 @@ class Geometry:
     @cached_property
     def error_weight(self) -> np.ndarray:
         """The weight that each error's estimate would have if all heights were known."""
-        return np.concatenate([self.weight, self.section_weight[self.repeated]])
+        of_sections = self.section_weight[self.repeated]
+        return np.append(self.weight, of_sections) if len(of_sections) else self.weight
 
     @cached_property
     def checks(self) -> np.ndarray:
@@ -210,35 +218,27 @@ class Geometry:
             adjusted = self.section_cofactor[np.concatenate([self.section, self.repeated])]
             checks = weight * (1 - weight * adjusted)
         else:
-            checks = self._correlated_checks()
+            single = redundancies(self._design, *self._correlated, np.ones(len(self.start)))[1]
+            checks = np.concatenate([single, *self._correlated_section_checks()])
         return np.where(checks > UNCHECKED * weight, checks, 0.0)
 
-    def _correlated_checks(self) -> np.ndarray:
-        """Single observations need the selected inverse only, and whole sections a solve each."""
-        weight, inverse, count = self._correlated, self._inverse, len(self.start)
-        places = np.tile(np.arange(count), 2), self._design.node
-        design = sparse.csr_array((self._design.rows[:, 0], places), (count, self.size))
+    def _correlated_section_checks(self) -> Iterator[np.ndarray]:
+        """A section's runs may be correlated with any others, so each section takes a solve."""
+        weight, count = self._design.weight_matrix(), len(self.start)
+        places = np.tile(np.arange(count), 2), np.append(self.start, self.end)
+        design = sparse.csr_array((np.repeat([-1.0, 1.0], count), places), (count, self.size))
         weighted_design = weight @ design
-        places, shape = (inverse.first, inverse.second), (self.size, self.size)
-        upper = sparse.csr_array((inverse.off.ravel(), places), shape)
-        adjusted = (
-            2 * ((weighted_design @ upper) * weighted_design).sum(axis=1)
-            + (weighted_design * weighted_design) @ self.cofactor
-        )
-        checks = [weight.diagonal() - adjusted]
         entries = self.sign * self.keep, (self.section, np.arange(count))
         errors = sparse.csr_array(entries, (len(self.edge), count))[self.repeated]
         at_once = max(1, _NUMBERS_AT_ONCE // self.size)
         for begin in range(0, len(self.repeated), at_once):
             some = errors[begin : begin + at_once]
             right = (some @ weighted_design).toarray().T
-            adjusted = (right * self._factor.solve(right[:, None, :])[:, 0]).sum(axis=0)
-            checks.append(((some @ weight) * some).sum(axis=1) - adjusted)
-        return np.concatenate(checks)
+            adjusted = (right * self.solve(right)).sum(axis=0)
+            yield ((some @ weight) * some).sum(axis=1) - adjusted
 
 
-@dataclass(frozen=True, eq=False)
-class EpochAdjustment:
+class EpochAdjustment(NamedTuple):
     """An epoch adjusted alone, in mm."""
 
     geometry: Geometry
@@ -248,3 +248,50 @@ class EpochAdjustment:
     misfit_mm: np.ndarray  # observed less adjusted
     weighted_misfit: np.ndarray  # P · misfit
     vtpv: float
+
+    def exceeds(self, limit: float) -> bool:
+        """Whether Baarda's w of some error is larger than `limit`."""
+        if self.vtpv <= limit**2:  # No w² is larger than vᵀPv.
+            return False
+        return _exceeds(self.geometry.by_error(self.weighted_misfit), self.geometry.checks, limit)
+
+
+@compiled
+def _mean_rises(
+    observed: np.ndarray,
+    section: np.ndarray,
+    sign: np.ndarray,
+    weight: np.ndarray,
+    section_weight: np.ndarray,
+    rise: np.ndarray,
+) -> None:
+    for row in range(len(observed)):
+        if weight[row] > 0.0:
+            rise[section[row]] += weight[row] * (sign[row] * observed[row])
+    for own in range(len(rise)):
+        rise[own] /= section_weight[own]
+
+
+@compiled
+def _carry_heights(
+    order: np.ndarray,
+    up: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    rise: np.ndarray,
+    height: np.ndarray,
+) -> None:
+    for node in order:
+        edge = up[node]
+        if edge >= 0 and node == second[edge]:
+            height[node, 0] = height[first[edge], 0] + rise[edge]
+        elif edge >= 0:
+            height[node, 0] = height[second[edge], 0] - rise[edge]
+
+
+@compiled
+def _exceeds(weighted_misfit: np.ndarray, checks: np.ndarray, limit: float) -> bool:
+    found = False
+    for error in range(len(checks)):
+        found |= 0.0 < limit * limit * checks[error] < weighted_misfit[error] ** 2
+    return found

@@ -77,7 +77,7 @@ def snoop(
     """
     geometry, tests = fit.geometry, fit.geometry.tests
     limit = critical_value(alpha, tests, learned and learned.dof)
-    if fit.vtpv <= limit**2:
+    if not fit.exceeds(limit):
         return []
     search, suspects, accepted = Snooping(fit, graph, observations, learned), list[Finding](), 0
     while search.dof > 0 and (w := search.w()).max() > limit:

@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from stream_adjust.linalg import compiled
 from stream_adjust.model.terms import Terms
 from stream_adjust.model.time import YEAR_US
-from stream_adjust.observations.graph import Graph
-from stream_adjust.screening.history import PastEpoch
+from stream_adjust.observations.graph import Graph, no_indices
+from stream_adjust.screening.history import PastEpoch, Rises
 from stream_adjust.screening.snooping import NORMAL_MEDIAN
 
 POOLED_DOF = 4  # what the scatter of all sections counts for in that of one
 
 _EFFICIENCY = 0.37  # of a median against a mean of squares
+_ROUNDING = 1e-12  # of a sum of squares
 _WIDER = 2.0  # Rates have heavier tails than their median suggests.
 
 
@@ -60,20 +62,38 @@ class Departures(NamedTuple):
 def departures(
     epochs: Sequence[PastEpoch], graph: Graph, terms: Terms, least: float
 ) -> Departures | None:
-    """Test every rise; None if no test statistic squared reaches `least`."""
-    columns = zip(*(own.rises[1:] for own in epochs), strict=True)
-    edge, mm, weight, time_us, _, leading = map(np.concatenate, columns)
-    size, years = len(graph.first), (time_us - epochs[-1].epoch_us) / YEAR_US
-    series = _series(edge, time_us, graph, terms)
-    total = np.bincount(series, weight)[series]
-    since, rise = (own - np.bincount(series, weight * own)[series] / total for own in (years, mm))
-    spread, joint = (np.bincount(edge, weight * since * own, size) for own in (since, rise))
-    levels = np.rint(np.bincount(edge, weight / total, size))
-    visits = np.bincount(edge, leading, size)
-    free = visits - levels - 1  # the redundancy of the section's epochs
-    prior = np.where(free < 1, _rate_weight(spread, joint, free >= 0), 0.0)
-    normal = spread + prior + 1e-12 * np.bincount(edge, weight, size) + 1e-300
+    """Test every rise; None if it is clear that no test statistic squared reaches `least`."""
+    rises, size, now_us = [own.rises for own in epochs], len(graph.first), epochs[-1].epoch_us
+    each_series, count = _series(rises, graph, terms)
+    levels, trends = np.zeros((3, count)), np.zeros((7, size))
+    for own, series in zip(rises, each_series, strict=True):
+        _add_to_levels(series, own.runs.weight, own.mm, own.time_us, now_us, levels)
+    levels[1:] /= np.maximum(levels[0], 1e-300)
+    fresh = np.ones(count, bool)
+    for (runs, mm, time_us), series in zip(rises, each_series, strict=True):
+        _add_to_trends(
+            series, runs.edge, runs.leading, runs.weight, mm, time_us, now_us, levels, fresh, trends
+        )
+    spread, joint, squares, edge_weight, visits, number, unknowns = trends
+    free = visits - unknowns - 1  # the redundancy of the section's epochs
+    prior = np.zeros(size)
+    if (short := free < 1).any():
+        prior[short] = _rate_weight(spread, joint, free >= 0)
+    normal = spread + prior + 1e-12 * edge_weight + 1e-300
     rate = joint / normal
+    # No test statistic squared exceeds its section's vᵀPv, which settles most epochs at once.
+    most_vtpv = (1 + _ROUNDING) * squares - rate * joint
+    if most_vtpv.max(initial=0.0) < least:
+        return None
+    dof = number - unknowns - (prior == 0)
+    least_vtpv = most_vtpv - 2 * _ROUNDING * squares - 1e-12 * edge_weight * rate**2
+    if most_vtpv.max() < least * _variance_factor(least_vtpv[~short], dof[~short])[0]:
+        return None
+    columns = [(own.runs.edge, own.runs.weight, own.mm, own.time_us) for own in rises]
+    edge, weight, mm, time_us = map(np.concatenate, zip(*columns, strict=True))
+    series = edge if each_series[0] is rises[0].runs.edge else np.concatenate(each_series)
+    years, total = (time_us - now_us) / YEAR_US, levels[0][series]
+    since, rise = years - levels[1][series], mm - levels[2][series]
     residual, gain = rise - rate[edge] * since, weight * since / normal[edge]
     left = 1 - weight / total - gain * since
     tested = (left > 1e-6) & (visits[edge] > 1)
@@ -82,8 +102,7 @@ def departures(
     if square.max(initial=0.0) < least:
         return None
     vtpv = np.bincount(edge, weight * residual**2, size) + prior * rate**2
-    dof = np.bincount(edge, minlength=size) - levels - (prior == 0)
-    factor, pooled = _variance_factor(vtpv[free >= 1], dof[free >= 1])
+    factor, pooled = _variance_factor(vtpv[~short], dof[~short])
     rest, rest_dof = np.maximum(vtpv[edge] - square, 0.0), np.maximum(dof[edge] - 1, 0)
     own = np.maximum((rest + POOLED_DOF * factor) / (rest_dof + POOLED_DOF), factor)
     best, second = np.zeros(size), np.zeros(size)
@@ -99,16 +118,69 @@ def departures(
     return Departures(edge, years, *tests, rate[edge], factor, pooled)
 
 
-def _series(edge: np.ndarray, time_us: np.ndarray, graph: Graph, terms: Terms) -> np.ndarray:
+def _series(rises: list[Rises], graph: Graph, terms: Terms) -> tuple[list[np.ndarray], int]:
+    """The series of each rise of each epoch, and their number. Without steps they are the edges."""
+    edges = [own.runs.edge for own in rises]
+    time_us = np.concatenate([own.time_us for own in rises]) if terms.steps else no_indices()
     steps = [step for step in terms.steps if time_us.min() < step.time_us <= time_us.max()]
     if not steps:
-        return edge
+        return edges, len(graph.first)
+    edge = np.concatenate(edges)
     side = np.zeros(len(edge), np.int64)
     for step in steps:
         moved = np.full(len(graph.benchmarks) + 1, not step.points)  # the last takes unknown ids
         moved[graph.benchmarks.find(step.points)] = True
         side += (moved[graph.first] | moved[graph.second])[edge] & (time_us >= step.time_us)
-    return np.unique(edge * (len(steps) + 1) + side, return_inverse=True)[1]
+    distinct, series = np.unique(edge * (len(steps) + 1) + side, return_inverse=True)
+    return np.split(series, np.cumsum(list(map(len, edges[:-1])))), len(distinct)
+
+
+@compiled
+def _add_to_levels(
+    series: np.ndarray,
+    weight: np.ndarray,
+    mm: np.ndarray,
+    time_us: np.ndarray,
+    now_us: int,
+    levels: np.ndarray,
+) -> None:
+    """Sum the weight, the weighted time in years and the weighted rise of each series."""
+    for item in range(len(series)):
+        own = series[item]
+        levels[0, own] += weight[item]
+        levels[1, own] += weight[item] * ((time_us[item] - now_us) / YEAR_US)
+        levels[2, own] += weight[item] * mm[item]
+
+
+@compiled
+def _add_to_trends(
+    series: np.ndarray,
+    edge: np.ndarray,
+    leading: np.ndarray,
+    weight: np.ndarray,
+    mm: np.ndarray,
+    time_us: np.ndarray,
+    now_us: int,
+    levels: np.ndarray,
+    fresh: np.ndarray,
+    trends: np.ndarray,
+) -> None:
+    """Sum for each edge p t², p t y and p y² about the means of its series, and then p.
+
+    The last three rows count its epochs, its rises, and its series, which are `fresh` until met.
+    """
+    for item in range(len(series)):
+        own, section = series[item], edge[item]
+        since = (time_us[item] - now_us) / YEAR_US - levels[1, own]
+        rise = mm[item] - levels[2, own]
+        trends[0, section] += weight[item] * since * since
+        trends[1, section] += weight[item] * since * rise
+        trends[2, section] += weight[item] * rise * rise
+        trends[3, section] += weight[item]
+        trends[4, section] += leading[item]
+        trends[5, section] += 1.0
+        trends[6, section] += fresh[own]
+        fresh[own] = False
 
 
 def _rate_weight(spread: np.ndarray, joint: np.ndarray, known: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from stream_adjust import Config, Epoch, Network, adjust
 from stream_adjust.adjustment.update import extended_graph
 from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.levelling import WeightedLevelling
-from stream_adjust.screening import kernels, screen, single_epoch
+from stream_adjust.screening import loops, screen, single_epoch
 from stream_adjust.simulation import Simulation, grid, lines, regional_motion
 from tests.surveys import assert_same, date, stream
 
@@ -111,15 +111,13 @@ def test_earlier_epochs_place_a_blunder_along_a_line(earlier):
 
 
 def test_many_blunders_are_found_with_few_factorisations(monkeypatch):
-    count, factorize = [], single_epoch.factorize
-    monkeypatch.setattr(
-        single_epoch, "factorize", lambda *given: count.append(1) or factorize(*given)
-    )
+    count, factor = [], single_epoch.NormalFactor
+    monkeypatch.setattr(single_epoch, "NormalFactor", lambda *own: count.append(1) or factor(*own))
     draw, epoch = np.random.default_rng(1), survey(grid(30), 2).epoch(0)
     rows = draw.choice(1740, 150, replace=False) + 1740 * draw.integers(0, 2, 150)
     found = screened(spoilt(epoch, dict(zip(rows, 10 ** draw.uniform(1.5, 3, 150), strict=True))))
     assert set(np.flatnonzero(found.rejected)) == set(rows)
-    assert len(count) <= 8
+    assert 2 <= len(count) <= 8
 
 
 @pytest.mark.parametrize("sigma", [3, 30])
@@ -180,8 +178,8 @@ def test_loops_close_and_are_as_many_as_the_graph_has(size):
     """The large graph has loops too far to search for, which go through the forest."""
     pairs = np.random.default_rng(size).integers(0, size, (3 * size, 2))
     first, second = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0).T.copy()
-    order, up, part, offset, incident = kernels.spanning_forest(size, first, second)
-    loop, node, edge = kernels.short_loops(order, up, offset, incident, first, second)
+    order, up, part, offset, incident = loops.spanning_forest(size, first, second)
+    loop, node, edge = loops.short_loops(order, up, offset, incident, first, second)
     assert loop.max() + 1 == len(first) - size + part.max() + 1
     height, other = np.random.default_rng(0).random(size), first[edge] + second[edge] - node
     assert np.abs(np.bincount(loop, height[other] - height[node])).max() < 1e-12

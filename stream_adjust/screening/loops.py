@@ -1,4 +1,4 @@
-"""Compiled walks through the sections of one epoch."""
+"""A spanning forest of an epoch's sections, and the loops that the other sections close."""
 
 import numpy as np
 
@@ -47,21 +47,6 @@ def spanning_forest(
                     found += 1
         parts += 1
     return order, up, part, offset, incident
-
-
-@compiled
-def carried_heights(
-    order: np.ndarray, up: np.ndarray, first: np.ndarray, second: np.ndarray, rise: np.ndarray
-) -> np.ndarray:
-    """Heights from the sections of a spanning forest alone, with each root at zero."""
-    height = np.zeros(len(order))
-    for node in order:
-        edge = up[node]
-        if edge >= 0 and node == second[edge]:
-            height[node] = height[first[edge]] + rise[edge]
-        elif edge >= 0:
-            height[node] = height[second[edge]] - rise[edge]
-    return height
 
 
 @compiled
