@@ -19,7 +19,7 @@ _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 def needed_bytes(symbolic: Symbolic, terms: int) -> int:
     """The most that factors and their workspace take, with `terms` unknowns per node."""
-    blocks = _FACTORS_HELD * symbolic.factor_blocks + symbolic.stack_blocks + symbolic.panel_blocks
+    blocks = _FACTORS_HELD * symbolic.factor_blocks + symbolic.work_blocks
     return 8 * terms * terms * int(blocks)
 
 

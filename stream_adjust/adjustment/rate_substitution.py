@@ -71,11 +71,15 @@ class SubstitutedFactor(NormalFactor):
         super().__init__(symbolic, substitution.around(matrix, transposed=True), active)
         self._substitution = substitution
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, overwrite: bool = False) -> np.ndarray:
         """`M K⁻¹ Mᵀ rhs`."""
         return self._substitution.times(
             super().solve(self._substitution.times(rhs, transposed=True))
         )
+
+    def quadratic(self, rhs: np.ndarray) -> float:
+        """`rhsᵀ M K⁻¹ Mᵀ rhs`."""
+        return super().quadratic(self._substitution.times(rhs, transposed=True))
 
     def selected_inverse(self) -> BlockMatrix:
         """The blocks of `M K⁻¹ Mᵀ`."""

@@ -1,13 +1,15 @@
 """The Cholesky factor of a block matrix, and what can be had from it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from stream_adjust.linalg import threads
 from stream_adjust.linalg.jit import as_input
-from stream_adjust.linalg.matrix import BlockMatrix, Floats, Mask, as_columns, check_shape, unroll
+from stream_adjust.linalg.lines import backward_lines, factor_lines, forward_lines, invert_lines
+from stream_adjust.linalg.matrix import BlockMatrix, Floats, Mask, check_shape, unroll
 from stream_adjust.linalg.sweeps import factor_fronts, invert_fronts, solve_fronts
-from stream_adjust.linalg.symbolic import Symbolic
+from stream_adjust.linalg.symbolic import Symbolic, Task
 
 
 class Factor:
@@ -23,74 +25,90 @@ class Factor:
     """
 
     def __init__(self, symbolic: Symbolic, matrix: BlockMatrix, active: Mask) -> None:
-        n, m, k = len(symbolic.node), len(symbolic.entries), matrix.diagonal.shape[-1]
+        n, k = self._shape = symbolic.nodes, matrix.diagonal.shape[-1]
         check_shape("diagonal", matrix.diagonal, (n, k, k))
-        check_shape("off", matrix.off, (m, k, k))
+        check_shape("off", matrix.off, (symbolic.edges, k, k))
         check_shape("active", active, (n, k))
-        self._symbolic = symbolic
-        self._edges = matrix.first, matrix.second
-        self._values = np.zeros(symbolic.factor_blocks * k * k)
-        self._reciprocals = np.empty((n, k))
+        self._symbolic, self._edges = symbolic, (matrix.first, matrix.second)
+        self._unrolled = unrolled = unroll(n, k)
+        self._lines = np.empty((symbolic.line_blocks, k, k))
+        self._fronts = np.zeros(symbolic.front_blocks * k * k)
+        self._reciprocals = np.empty((len(symbolic.node), k))
         self.dropped: Mask = np.empty((n, k), np.bool_)
-        factor_fronts(
-            unroll(n, k),
-            symbolic.fronts,
-            symbolic.entries,
-            symbolic.rows_in_parent,
-            symbolic.node,
-            symbolic.rows,
-            as_input(matrix.diagonal, np.float64),
-            as_input(matrix.off, np.float64),
-            as_input(active, np.bool_),
-            np.empty(symbolic.stack_blocks * k * k),
-            self._values,
-            self._reciprocals,
-            self.dropped,
-        )
+        blocks = as_input(matrix.diagonal, np.float64), as_input(matrix.off, np.float64)
+        active, count = as_input(active, np.bool_), len(symbolic.lines.offsets) - 1
+        links, handed = np.empty((3 * count, k, k)), np.empty(symbolic.handed_blocks * k * k)
+        if count:
+            given = unrolled, *symbolic.lines, *blocks, active
+            threads.in_ranges(factor_lines, count, n, *given, self._lines, links, self.dropped)
+        tree = symbolic.fronts, symbolic.entries, symbolic.rows_in_parent, symbolic.node
+        results = handed, self._fronts, self._reciprocals, self.dropped
 
-    def solve(self, rhs: Floats) -> Floats:
+        def factor(task: Task) -> None:
+            given = unrolled, *tree, symbolic.rows, *blocks, links, active
+            factor_fronts(task.fronts, np.empty(task.stack_blocks * k * k), *given, *results)
+
+        if len(tasks := symbolic.tasks) == 1:
+            factor(tasks[0])
+        else:
+            threads.run([partial(factor, task) for task in tasks], [t.children for t in tasks])
+
+    def solve(self, rhs: Floats, overwrite: bool = False) -> Floats:
         """Solve for right-hand sides of shape (n, k) or (n, k, r), and return the same shape.
 
-        What `rhs` holds at removed unknowns is ignored.
+        What `rhs` holds at removed unknowns is ignored. To `overwrite` it saves a copy.
         """
-        symbolic, (n, k) = self._symbolic, self._reciprocals.shape
-        solution = np.array(as_columns(rhs, n, k), np.float64, order="C")
-        if solution.size:
-            solve_fronts(
-                unroll(n, k),
-                symbolic.fronts,
-                symbolic.rows,
-                symbolic.node,
-                self._values,
-                self._reciprocals,
-                np.empty(symbolic.front_rows * k * solution.shape[2]),
-                solution,
-            )
-        return solution.reshape(rhs.shape)
+        return self._substitute(rhs, overwrite, back=True).reshape(rhs.shape)
+
+    def quadratic(self, rhs: Floats) -> float:
+        """Return `rhs` times its solution. That takes half a solve, and less if it is sparse."""
+        half = self._substitute(rhs, overwrite=False, back=False)
+        return float(np.vdot(half, half))
+
+    def _substitute(self, rhs: Floats, overwrite: bool, back: bool) -> Floats:
+        symbolic, (n, k), unrolled = self._symbolic, self._shape, self._unrolled
+        if rhs.shape[:2] != self._shape or rhs.ndim > 3:
+            check_shape("the right-hand side", rhs, (n, k, *rhs.shape[2:3]))
+        x = np.array(rhs, np.float64, order="C", copy=None if overwrite else True)
+        x, count = x if x.ndim == 3 else x.reshape(n, k, 1), len(symbolic.lines.offsets) - 1
+        if x.size:
+            lines, work = (unrolled, *symbolic.lines, self._lines, x), symbolic.front_rows * k
+            if count:
+                forward_lines(*lines)
+            fronts = symbolic.fronts, symbolic.rows, symbolic.node, self._fronts, self._reciprocals
+            solve_fronts(unrolled, *fronts, np.empty(work * x.shape[2]), x, back)
+            if count and back:
+                threads.in_ranges(backward_lines, count, n, *lines)
+        return x
 
     def selected_inverse(self) -> BlockMatrix:
         """Return the blocks of the inverse at every node and every edge of the matrix."""
-        symbolic, (n, k) = self._symbolic, self._reciprocals.shape
-        diagonal, off = np.empty((n, k, k)), np.empty((len(symbolic.entries), k, k))
-        invert_fronts(
-            unroll(n, k),
-            symbolic.fronts,
-            symbolic.entries,
-            symbolic.rows_in_parent,
-            symbolic.node,
-            self._values,
-            self._reciprocals,
-            np.empty(symbolic.stack_blocks * k * k),
-            np.empty(symbolic.panel_blocks * k * k),
-            diagonal,
-            off,
-        )
-        return BlockMatrix(*self._edges, diagonal, off)
+        symbolic, (n, k), unrolled = self._symbolic, self._shape, self._unrolled
+        blocks = np.empty((n, k, k)), np.empty((symbolic.edges, k, k))
+        count = len(symbolic.lines.offsets) - 1
+        links, handed = np.empty((3 * count, k, k)), np.empty(symbolic.handed_blocks * k * k)
+        tree = symbolic.fronts, symbolic.entries, symbolic.rows_in_parent, symbolic.node
+
+        def invert(task: Task) -> None:
+            work = np.empty(task.stack_blocks * k * k), np.empty(symbolic.panel_blocks * k * k)
+            given = unrolled, *tree, self._fronts, self._reciprocals, handed
+            invert_fronts(task.fronts, *work, *given, *blocks, links)
+
+        if len(tasks := symbolic.tasks[::-1]) == 1:
+            invert(tasks[0])
+        else:
+            parents = [[len(tasks) - 1 - task.parent] * (task.parent >= 0) for task in tasks]
+            threads.run([partial(invert, task) for task in tasks], parents)
+        if count:
+            given = unrolled, *symbolic.lines, self._lines, links
+            threads.in_ranges(invert_lines, count, n, *given, *blocks)
+        return BlockMatrix(*self._edges, *blocks)
 
     @cached_property
     def log_determinant(self) -> float:
         """The natural logarithm of the determinant."""
-        return -2 * float(np.log(self._reciprocals[self._reciprocals > 0]).sum())
+        reciprocals = np.append(self._reciprocals, np.einsum("naa->na", self._lines[::3]))
+        return -2 * float(np.log(reciprocals[reciprocals > 0]).sum())
 
 
 def factorize(symbolic: Symbolic, matrix: BlockMatrix, active: Mask) -> Factor:

@@ -16,7 +16,7 @@ Unrolled = tuple[int, ...]
 """A block size carried in a type: a tuple of length k, or an empty one for any size."""
 
 _LARGEST_UNROLLED_BLOCK = 3
-_FEWEST_UNROLLED_NODES = 2000
+_FEWEST_UNROLLED_NODES = 200
 
 
 def unroll(n: int, k: int) -> Unrolled:

@@ -9,6 +9,7 @@ from typing import Any
 
 from stream_adjust.linalg.blas import LEFT, PLAIN, TRANSPOSED, Pointer, at, eliminate, gemm, trsm
 from stream_adjust.linalg.jit import compiled, inlined, subroutine
+from stream_adjust.linalg.lines import PIVOT_TOLERANCE
 from stream_adjust.linalg.matrix import Floats, Indices, Mask, Unrolled, block_size
 from stream_adjust.linalg.panels import (
     factor_thin,
@@ -19,8 +20,15 @@ from stream_adjust.linalg.panels import (
 )
 from stream_adjust.linalg.symbolic import Records
 
-PIVOT_TOLERANCE = 1e-13
-"""A pivot at or below this share of the unknown's own diagonal element is dropped."""
+
+@inlined
+def _update(front: Any, k: int, stack: Floats, handed: Floats) -> Pointer:
+    return at(handed, front.update * k * k) if front.handed else at(stack, front.update * k * k)
+
+
+@inlined
+def _block(edge: int, k: int, off: Floats, links: Floats) -> Pointer:
+    return at(off, edge * k * k) if edge < len(off) else at(links, (edge - len(off)) * k * k)
 
 
 @inlined
@@ -36,6 +44,8 @@ def _locate(
 
 @compiled
 def factor_fronts(
+    task: Indices,
+    stack: Floats,
     unrolled: Unrolled,
     fronts: Records,
     entries: Records,
@@ -44,18 +54,19 @@ def factor_fronts(
     rows: Indices,
     diagonal: Floats,
     off: Floats,
+    links: Floats,
     active: Mask,
-    stack: Floats,
+    handed: Floats,
     values: Floats,
     reciprocals: Floats,
     dropped: Mask,
 ) -> None:
     """Fill `values` (zero on entry), `reciprocals` (by column) and `dropped` (by node)."""
     k = block_size(unrolled, active.shape[1])
-    for s in range(len(fronts)):
-        front = fronts[s]
+    for s in range(len(task)):
+        front = fronts[task[s]]
         w, h, nodes = front.width * k, front.height * k, at(node, front.column)
-        panel, update = at(values, front.panel * k * k), at(stack, front.update * k * k)
+        panel, update = at(values, front.panel * k * k), _update(front, k, stack, handed)
         reciprocal = at(reciprocals, front.column * k)
 
         for j in range(front.width):
@@ -68,7 +79,7 @@ def factor_fronts(
                     target[a * w + b] = source[a * k + b] if used[a] & used[b] else 0.0
         for p in range(front.entries, front.entries_end):
             entry = entries[p]
-            source = at(off, entry.edge * k * k)
+            source = _block(entry.edge, k, off, links)
             target = at(panel, (entry.row * w + entry.column) * k)
             below = entry.row - front.width
             row_node = nodes[entry.row] if below < 0 else at(rows, front.rows)[below]
@@ -76,7 +87,8 @@ def factor_fronts(
             down, across = (1, k) if entry.transposed else (k, 1)
             for a in range(k):
                 for b in range(k):
-                    target[a * w + b] = source[a * down + b * across] if used[a] & also[b] else 0.0
+                    if used[a] & also[b]:
+                        target[a * w + b] += source[a * down + b * across]
 
         for a in range(h * h):
             update[a] = 0.0
@@ -84,9 +96,10 @@ def factor_fronts(
         while c >= 0:
             child = fronts[c]
             place, size = at(rows_in_parent, child.rows), child.height * k
+            theirs = _update(child, k, stack, handed)
             for i in range(child.height):
                 for j in range(i + 1):
-                    source = at(stack, (child.update * k + i * size + j) * k)
+                    source = at(theirs, (i * size + j) * k)
                     target, stride = _locate(front, k, panel, update, place[i], place[j])
                     for a in range(k):
                         for b in range(k):
@@ -105,6 +118,9 @@ def factor_fronts(
 
 @compiled
 def invert_fronts(
+    task: Indices,
+    stack: Floats,
+    work: Floats,
     unrolled: Unrolled,
     fronts: Records,
     entries: Records,
@@ -112,18 +128,18 @@ def invert_fronts(
     node: Indices,
     values: Floats,
     reciprocals: Floats,
-    stack: Floats,
-    work: Floats,
+    handed: Floats,
     diagonal: Floats,
     off: Floats,
+    links: Floats,
 ) -> None:
-    """Fill `diagonal` and `off` with the inverse's blocks, going from the roots to the leaves."""
+    """Fill `diagonal`, `off` and `links` with the inverse's blocks, from the roots down."""
     k = block_size(unrolled, reciprocals.shape[1])
     inverse = at(work, 0)
-    for s in range(len(fronts) - 1, -1, -1):
-        front = fronts[s]
+    for s in range(len(task) - 1, -1, -1):
+        front = fronts[task[s]]
         w, h, nodes = front.width * k, front.height * k, at(node, front.column)
-        panel, update = at(values, front.panel * k * k), at(stack, front.update * k * k)
+        panel, update = at(values, front.panel * k * k), _update(front, k, stack, handed)
         if is_thin(k, w, h):
             reciprocal = at(reciprocals, front.column * k)
             invert_thin(unrolled, k, h // k, panel, update, reciprocal, inverse)
@@ -138,7 +154,7 @@ def invert_fronts(
         for p in range(front.entries, front.entries_end):
             entry = entries[p]
             source = at(inverse, (entry.row * w + entry.column) * k)
-            target = at(off, entry.edge * k * k)
+            target = _block(entry.edge, k, off, links)
             down, across = (1, w) if entry.transposed else (w, 1)
             for a in range(k):
                 for b in range(k):
@@ -148,10 +164,11 @@ def invert_fronts(
         while c >= 0:
             child = fronts[c]
             place, size = at(rows_in_parent, child.rows), child.height * k
+            theirs = _update(child, k, stack, handed)
             for i in range(child.height):
                 for j in range(i + 1):
                     source, stride = _locate(front, k, inverse, update, place[i], place[j])
-                    target = at(stack, (child.update * k + i * size + j) * k)
+                    target = at(theirs, (i * size + j) * k)
                     for a in range(k):
                         for b in range(k):
                             target[a * size + b] = source[a * stride + b]
@@ -168,24 +185,28 @@ def solve_fronts(
     reciprocals: Floats,
     work: Floats,
     solution: Floats,
+    back: bool,
 ) -> None:
-    """Turn the right-hand sides in `solution` into it, by forward and back substitution."""
-    n, k, r = solution.shape
-    k = block_size(unrolled, k)
-    for j in range(n):
-        for a in range(k):
-            if reciprocals[j, a] == 0.0:
-                removed = at(solution, (node[j] * k + a) * r)
-                for b in range(r):
-                    removed[b] = 0.0
-
+    """Substitute forward in the right-hand sides in `solution`, and then `back` if wanted."""
+    k, r = block_size(unrolled, solution.shape[1]), solution.shape[2]
     for s in range(len(fronts)):
         front = fronts[s]
         w, h = front.width * k, front.height * k
         panel, below = at(values, front.panel * k * k), at(rows, front.rows)
         nodes, x = at(node, front.column), at(solution, 0)
+        reciprocal, zero = at(reciprocals, front.column * k), True
+        for j in range(front.width):
+            own = at(x, nodes[j] * k * r)
+            for a in range(k):
+                if reciprocal[j * k + a] == 0.0:
+                    for b in range(r):
+                        own[a * r + b] = 0.0
+                for b in range(r if zero else 0):
+                    zero &= own[a * r + b] == 0.0
+        if zero:  # A few entries reach only the fronts on their way to the root.
+            continue
         if is_thin(k, w, h):
-            own, reciprocal = at(x, nodes[0] * k * r), at(reciprocals, front.column * k)
+            own = at(x, nodes[0] * k * r)
             for a in range(k):
                 eliminate(at(own, a * r), r, a, at(panel, a * k), 1, own, reciprocal[a])
             for i in range(front.height):
@@ -202,7 +223,7 @@ def solve_fronts(
                 gemm(PLAIN, PLAIN, h, r, w, -1.0, at(panel, w * w), w, own, r, 1.0, others, r)
                 _scatter(others, below, h // k, k * r, x)
 
-    for s in range(len(fronts) - 1, -1, -1):
+    for s in range(len(fronts) - 1 if back else -1, -1, -1):
         front = fronts[s]
         w, h = front.width * k, front.height * k
         panel, below = at(values, front.panel * k * k), at(rows, front.rows)

@@ -1,7 +1,8 @@
 """Symbolic analysis: all that a factorisation needs to know from the graph alone.
 
-The factor is multifrontal (Duff and Reid). A *front* is a run of `width` columns that share the
-same `height` rows below them. It owns two dense row-major matrices::
+The lines are eliminated first (`lines.py`). The factor of the junctions that remain is
+multifrontal (Duff and Reid). A *front* is a run of `width` columns that share the same
+`height` rows below them. It owns two dense row-major matrices::
 
                  width   height
         width  [ panel |        ]
@@ -10,15 +11,18 @@ same `height` rows below them. It owns two dense row-major matrices::
 The panel is its part of the factor. The update is what it hands to its parent in the
 factorisation, and what it receives from its parent in the selected inversion. Children come
 before their parents. All sizes and offsets count blocks, so they hold for any block size.
+
+A large tree of fronts is divided into *tasks*, which threads can run at the same time.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_adjust.linalg.jit import as_input, compiled
+from stream_adjust.linalg.lines import Lines, find_lines
 from stream_adjust.linalg.matrix import Indices, check_shape
 from stream_adjust.linalg.ordering import Tree, edges_by_row, elimination_tree, minimum_degree
 
@@ -27,7 +31,7 @@ Records = NDArray[Any]
 FRONT = np.dtype(
     [
         ("panel", np.int64),  # offset in the factor's values
-        ("update", np.int64),  # offset in the stack of updates
+        ("update", np.int64),  # offset in its task's stack, or among the updates handed over
         ("rows", np.int64),  # offset in Symbolic.rows and Symbolic.rows_in_parent
         ("column", np.int32),  # the first of its columns
         ("width", np.int32),
@@ -37,11 +41,13 @@ FRONT = np.dtype(
         ("parent", np.int32),  # these three are fronts, or -1
         ("child", np.int32),
         ("sibling", np.int32),
+        ("task", np.int32),
+        ("handed", np.int32),  # 1 if its parent belongs to another task
     ]
 )
 ENTRY = np.dtype(
     [
-        ("edge", np.int32),
+        ("edge", np.int32),  # past the last edge, it counts the blocks of the lines' links
         ("row", np.int32),  # the block's place in the panel
         ("column", np.int32),
         ("transposed", np.int32),  # 1 if the row is that of the edge's second node
@@ -56,6 +62,20 @@ _MOST_GROWTH = 1.2
 _THIN_HEIGHT = 4
 _MOST_WIDTH = 32
 _MOST_ZEROS_SHARE = 0.2
+# The work on a front is counted in products of blocks, plus this much for moving its blocks about.
+_WIDTH_OF_COPYING = 8
+_LEAST_SHARED_WORK = 500_000  # about a millisecond with blocks of one number
+# A subtree with more than the first share of all work is divided, into tasks of the second or more.
+_LARGEST_TASK, _SMALLEST_TASK = 1 / 8, 1 / 256
+
+
+class Task(NamedTuple):
+    """Fronts that one thread works through, with a stack of its own. Links are by position."""
+
+    fronts: Indices
+    stack_blocks: int
+    parent: int  # or -1
+    children: list[int]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,32 +84,54 @@ class Symbolic:
 
     Attributes
     ----------
-    node : (n,) int64
-        The node of each column.
+    nodes, edges : int
+        The size of the graph.
+    node : int64
+        The junction of each column.
     fronts : FRONT records
-    entries : (m,) ENTRY records
-        Where each edge's block lies, grouped by front.
+    entries : ENTRY records
+        Where the block of each edge or link lies, grouped by front.
     rows : int64
         The nodes of the rows below each front, in the order of elimination.
     rows_in_parent : int64
         The place of each of those rows within the parent front.
-    factor_blocks, stack_blocks, panel_blocks, front_rows : int
-        The size of the factor, the stack of updates, the largest panel and the longest front.
+    tasks
+        Children come before their parents, and the longest way to the root comes first.
+    line_blocks, front_blocks : int
+        The size of the factor's two parts.
+    handed_blocks, panel_blocks, front_rows : int
+        The size of the updates that tasks hand over, the largest panel and the longest front.
     fresh_nodes, fresh_work : int, float
-        The size of the graph and the work of a factorisation when it was last ordered afresh.
+        The junctions, and the work of a factorisation, when they were last ordered afresh.
     """
 
+    nodes: int
+    edges: int
+    lines: Lines
     node: Indices
     fronts: Records
     entries: Records
     rows: Indices
     rows_in_parent: Indices
-    factor_blocks: int
-    stack_blocks: int
+    tasks: list[Task]
+    line_blocks: int
+    front_blocks: int
+    handed_blocks: int
     panel_blocks: int
     front_rows: int
     fresh_nodes: int
     fresh_work: float
+
+    @property
+    def factor_blocks(self) -> int:
+        """The size of the factor."""
+        return self.line_blocks + self.front_blocks
+
+    @property
+    def work_blocks(self) -> int:
+        """The most that a factorisation or an inversion needs beside its result."""
+        stacks = sum(task.stack_blocks + self.panel_blocks for task in self.tasks)
+        return stacks + self.handed_blocks + 3 * len(self.lines.offsets)
 
 
 def analyse(n: int, first: Indices, second: Indices, previous: Symbolic | None = None) -> Symbolic:
@@ -117,41 +159,62 @@ def analyse(n: int, first: Indices, second: Indices, previous: Symbolic | None =
     if (first == second).any():
         raise ValueError("an edge joins a node to itself")
 
-    if previous is not None and (tree := _extend(previous, n, first, second)) is not None:
-        return _lay_out(tree, first, second, previous.fresh_nodes, previous.fresh_work)
-    tree = elimination_tree(minimum_degree(n, first, second), first, second)
-    assert tree is not None
-    return _lay_out(tree, first, second, n, tree.work)
+    lines, junctions, direct = find_lines(n, first, second)
+    (start, end), number = lines.ends, np.full(n, -1)
+    number[junctions] = np.arange(len(junctions))
+    one = number[np.append(first[direct], np.column_stack([start, end, start]))]
+    other = number[np.append(second[direct], np.column_stack([start, end, end]))]
+    if previous and (tree := _extend(previous, number, one, other)):
+        fresh = previous.fresh_nodes, previous.fresh_work
+    else:
+        apart = one != other
+        column = minimum_degree(len(junctions), one[apart], other[apart])
+        tree = elimination_tree(column, one, other)
+        assert tree is not None
+        fresh = len(junctions), tree.work
+    fronts, entries, rows, in_parent, tasks, sizes = _lay_out(tree, one, other)
+    entries["edge"] = np.append(direct, len(first) + np.arange(3 * len(start)))[entries["edge"]]
+    node = np.empty_like(junctions)
+    node[tree.column] = junctions
+    structure = lines, node, fronts, entries, node[rows], in_parent, tasks
+    return Symbolic(n, len(first), *structure, 3 * (n - len(node)), *sizes, *fresh)
 
 
-def _extend(previous: Symbolic, n: int, first: Indices, second: Indices) -> Tree | None:
-    """Return the tree of the previous order with the new nodes first, if it is good enough."""
-    known = len(previous.node)
-    if not max(_SMALLEST_REUSE, known) <= n <= _MOST_GROWTH * previous.fresh_nodes:
+def _extend(previous: Symbolic, number: Indices, first: Indices, second: Indices) -> Tree | None:
+    """Return the tree of the previous order with the new junctions first, if it is good enough."""
+    n = int(number.max(initial=-1)) + 1
+    if previous.nodes > len(number):
         return None
-    # The newest goes first: a line that grows outwards is then eliminated without fill.
-    column = np.arange(n - 1, -1, -1, dtype=np.int64)
-    column[previous.node] = np.arange(n - known, n)
-    tree = elimination_tree(column, first, second, most_blocks=2 * previous.factor_blocks)
+    if not _SMALLEST_REUSE <= n <= _MOST_GROWTH * previous.fresh_nodes:
+        return None
+    known = number[previous.node]
+    # The newest goes first: a network that grows outwards is then eliminated with little fill.
+    rank = -np.arange(1, n + 1)
+    rank[known[known >= 0]] = np.flatnonzero(known >= 0)
+    column = np.empty(n, np.int64)
+    column[np.argsort(rank)] = np.arange(n)
+    tree = elimination_tree(column, first, second, most_blocks=2 * previous.front_blocks)
     most_work = _MOST_GROWTH * previous.fresh_work * n / previous.fresh_nodes
     return tree if tree is not None and tree.work <= most_work else None
 
 
 def _lay_out(
-    tree: Tree, first: Indices, second: Indices, fresh_nodes: int, fresh_work: float
-) -> Symbolic:
+    tree: Tree, first: Indices, second: Indices
+) -> tuple[Records, Records, Indices, Indices, list[Task], tuple[int, int, int, int]]:
+    """Return the fields of `Symbolic` that describe the fronts, with columns for nodes."""
     n = len(tree.column)
-    node = np.empty(n, np.int64)
-    node[tree.column] = np.arange(n)
     low, last_edge, next_edge = edges_by_row(tree.column, first, second)
-
     fronts, front_of = np.zeros(n, FRONT), np.empty(n, np.int64)
-    edge_counts = np.bincount(low, minlength=n)
-    count = _group_columns(tree.parent, tree.height, edge_counts, fronts, front_of)
-    fronts = fronts[:count] if 2 * count > n else fronts[:count].copy()
-    factor_blocks, row_count, stack_blocks, panel_blocks, front_rows = _allot(
-        fronts, front_of, np.zeros(count, np.int64), np.zeros((2, 2), np.int64)
+    count = _group_columns(
+        tree.parent, tree.height, np.bincount(low, minlength=n), fronts, front_of
     )
+    fronts = fronts[:count] if 2 * count > n else fronts[:count].copy()
+    size = fronts["width"] + fronts["height"].astype(float)
+    work = (fronts["width"] + _WIDTH_OF_COPYING) * size**2
+    total = work.sum() if work.sum() > _LEAST_SHARED_WORK else np.inf
+    tasks = _divide(fronts, front_of, work.copy(), float(total), np.zeros(count, np.int64))
+    stacks = np.zeros((2, tasks, 2), np.int64)
+    row_count, *sizes = _allot(fronts, np.zeros(count, np.int64), stacks)
 
     entries = np.empty(len(first), ENTRY)
     rows, in_parent = np.empty(row_count, np.int64), np.empty(row_count, np.int64)
@@ -160,19 +223,27 @@ def _lay_out(
     _place(
         low, last_edge, next_edge, transposed, front_of, fronts, entries, rows, in_parent, filled
     )
-    return Symbolic(
-        node=node,
-        fronts=fronts,
-        entries=entries,
-        rows=node[rows],
-        rows_in_parent=in_parent,
-        factor_blocks=factor_blocks,
-        stack_blocks=stack_blocks,
-        panel_blocks=panel_blocks,
-        front_rows=front_rows,
-        fresh_nodes=fresh_nodes,
-        fresh_work=fresh_work,
-    )
+    return fronts, entries, rows, in_parent, _tasks(fronts, work, stacks[1].sum(axis=1)), (*sizes,)
+
+
+def _tasks(fronts: Records, work: np.ndarray, stack_blocks: Indices) -> list[Task]:
+    task, parent = fronts["task"], np.full(len(stack_blocks), -1)
+    handed = np.flatnonzero(fronts["handed"])
+    parent[task[handed]] = task[fronts["parent"][handed]]
+    to_root = np.bincount(task, work, len(parent))
+    for own in np.flatnonzero(parent >= 0):
+        to_root[own] += to_root[parent[own]]
+    order = np.argsort(-to_root)
+    place = np.append(np.argsort(order), -1)
+    return [
+        Task(
+            np.flatnonzero(task == own),
+            int(stack_blocks[own]),
+            int(place[parent[own]]),
+            place[np.flatnonzero(parent == own)].tolist(),
+        )
+        for own in order
+    ]
 
 
 @compiled
@@ -207,38 +278,68 @@ def _group_columns(
 
 
 @compiled
-def _allot(
-    fronts: Records, front_of: Indices, side: Indices, stacks: Indices
-) -> tuple[int, int, int, int, int]:
-    """Link the fronts, give each its storage, and return the sizes needed.
+def _divide(
+    fronts: Records, front_of: Indices, work: np.ndarray, total: float, large_children: Indices
+) -> int:
+    """Link the fronts, give each a task, and return the number of tasks. Parents' come first."""
+    for s in range(len(fronts)):
+        front = fronts[s]
+        if front.parent >= 0:
+            front.parent = front_of[front.parent]
+            work[front.parent] += work[s]
+            large_children[front.parent] += work[s] > _LARGEST_TASK * total
+    tasks = 1  # The first takes the small trees of a forest.
+    for s in range(len(fronts) - 1, -1, -1):
+        front, apart = fronts[s], work[s] > _SMALLEST_TASK * total
+        if front.parent >= 0:
+            parent = fronts[front.parent]
+            front.sibling, front.task = parent.child, parent.task
+            parent.child = s
+            alone = work[s] > _LARGEST_TASK * total and large_children[front.parent] == 1
+            apart = apart and not alone and work[front.parent] > _LARGEST_TASK * total
+            front.handed = apart
+        if apart:
+            front.task = tasks
+            tasks += 1
+    return tasks
+
+
+@compiled
+def _allot(fronts: Records, side: Indices, stacks: Indices) -> tuple[int, int, int, int, int]:
+    """Give each front its storage, and return the sizes needed.
 
     An update lives from its front to that front's parent. Fronts of even and odd depth use
     separate stacks, so a parent's update is built in its final place while its children's exist.
     """
     for s in range(len(fronts) - 1, -1, -1):
-        front = fronts[s]
-        if front.parent >= 0:
-            front.parent = front_of[front.parent]
-            front.sibling = fronts[front.parent].child
-            fronts[front.parent].child = s
-            side[s] = 1 - side[front.parent]
+        if fronts[s].parent >= 0:
+            side[s] = 1 - side[fronts[s].parent]
     top, peak = stacks[0], stacks[1]
-    blocks = rows = largest_panel = front_rows = 0
+    blocks = rows = handed = largest_panel = front_rows = 0
     for s in range(len(fronts)):
         front = fronts[s]
-        front.panel, front.rows, front.update = blocks, rows, top[side[s]]
+        front.panel, front.rows, task = blocks, rows, front.task
         size = front.width + front.height
         panel = size * front.width
         blocks += panel
         rows += front.height
         largest_panel, front_rows = max(largest_panel, panel), max(front_rows, size)
-        top[side[s]] += front.height * front.height
-        peak[side[s]] = max(peak[side[s]], top[side[s]])
-        if front.child >= 0:
-            top[1 - side[s]] = fronts[front.child].update
+        if front.handed:
+            front.update = handed
+            handed += front.height * front.height
+        else:
+            front.update = top[task, side[s]]
+            top[task, side[s]] += front.height * front.height
+            peak[task, side[s]] = max(peak[task, side[s]], top[task, side[s]])
+        c = front.child
+        while c >= 0 and fronts[c].handed:
+            c = fronts[c].sibling
+        if c >= 0:
+            top[task, 1 - side[s]] = fronts[c].update
     for s in range(len(fronts)):
-        fronts[s].update += side[s] * peak[0]
-    return blocks, rows, peak[0] + peak[1], largest_panel, front_rows
+        if not fronts[s].handed:
+            fronts[s].update += side[s] * peak[fronts[s].task, 0]
+    return rows, blocks, handed, largest_panel, front_rows
 
 
 @compiled

@@ -86,6 +86,9 @@ def check_factor(factor, matrix, kept, rng, tolerance=1e-10):
         np.testing.assert_allclose(solution, expected, **bound)
         assert solution.shape == shape
         assert not solution[~kept].any()
+    sparse = rng.normal(size=(n, k)) * (rng.random((n, 1)) < 0.1)
+    form = sparse.ravel() @ inverse @ sparse.ravel()
+    np.testing.assert_allclose(factor.quadratic(sparse), form, rtol=tolerance)
     np.testing.assert_allclose(
         factor.log_determinant, np.linalg.slogdet(reduced)[1], rtol=tolerance, atol=tolerance
     )

@@ -23,6 +23,11 @@ GRAPHS = {
     "pair": lambda rng: graph(2, [(0, 1)], rng),
     "chain": lambda rng: graph(40, [(i, i + 1) for i in range(39)], rng),
     "ring": lambda rng: graph(30, [(i, (i + 1) % 30) for i in range(30)], rng),
+    "loops": lambda rng: graph(
+        12,
+        [(0, 1), (1, 2), (2, 0), (0, 3), (3, 4), (0, 4), (0, 5), (5, 4), (8, 9), (9, 10), (10, 8)],
+        rng,
+    ),
     "star": lambda rng: graph(60, [(7, i) for i in range(60)], rng),
     "parts": lambda rng: scattered(90, 70, rng),
     "tangle": lambda rng: scattered(120, 400, rng),

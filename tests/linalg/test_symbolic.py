@@ -17,10 +17,11 @@ def check_solves(symbolic, pattern, rng):
     np.testing.assert_allclose(factor.solve(matrix.multiply(x)), x, atol=1e-10)
 
 
-def test_a_tree_has_no_fill():
+def test_a_tree_has_no_fill_but_for_a_block_per_node_of_its_lines():
     rng = np.random.default_rng(0)
     pattern = graph(500, [(i, rng.integers(i)) for i in range(1, 500)], rng)
-    assert analyse(*pattern).factor_blocks == 500 + 499
+    on_lines = np.count_nonzero(np.bincount(np.concatenate(pattern[1:])) == 2)
+    assert analyse(*pattern).factor_blocks == 500 + 499 + on_lines
 
 
 def test_a_grid_fills_far_less_than_its_band():
@@ -45,27 +46,27 @@ def test_a_small_graph_ignores_its_history():
 
 def test_a_large_graph_keeps_its_order_when_a_little_is_added():
     rng = np.random.default_rng(3)
-    pattern = grid(8, rng, sections=19)
+    pattern = grid(46, rng)
     n, symbolic = pattern[0], analyse(*pattern)
     for nodes, pairs in [(1, [(n, 5)]), (1, [(n + 1, 70), (71, n + 1)]), (0, [(80, 82)]), (1, [])]:
         pattern = grown(pattern, nodes, pairs)
         symbolic = analyse(*pattern, symbolic)
-        assert symbolic.fresh_nodes == n
+        assert symbolic.fresh_nodes == n - 4  # The corners are no junctions.
     check_analysis(symbolic, *pattern, 1, rng)
 
 
 def test_fill_stays_bounded_while_a_graph_grows():
     rng = np.random.default_rng(4)
-    pattern = grid(10, rng, sections=15)
+    pattern = grid(46, rng)
     symbolic, orders = analyse(*pattern), set()
-    for _ in range(60):
+    for _ in range(40):
         n = pattern[0]
         pattern = grown(pattern, 1, [(n, old) for old in rng.choice(n, 2, replace=False)])
         symbolic = analyse(*pattern, symbolic)
         orders.add(symbolic.fresh_nodes)
         assert symbolic.factor_blocks < 1.2 * analyse(*pattern).factor_blocks
         check_solves(symbolic, pattern, rng)
-    assert 1 < len(orders) < 30
+    assert 1 < len(orders) < 20
 
 
 def test_an_unsuitable_previous_analysis_is_given_up():

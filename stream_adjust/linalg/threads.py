@@ -1,0 +1,87 @@
+"""Run independent work on several cores.
+
+How work is divided never depends on the number of threads, so neither does any result. The
+threads end with each call, which leaves nothing for a fork to break.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextvars import copy_context
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+LIMIT_VARIABLE = "STREAM_ADJUST_THREADS"
+FEWEST_NODES = 20_000  # on a smaller network, starting a thread costs more than it saves
+
+_MOST_THREADS = 4  # the speed of memory, and the root of the tree, leave little for more to gain
+
+
+def thread_limit() -> int:
+    """The number that the environment states, else that of the cores this process may use."""
+    if stated := os.environ.get(LIMIT_VARIABLE):
+        if not stated.isdecimal() or not int(stated):
+            raise ValueError(f"{LIMIT_VARIABLE} must be a whole number from 1, not {stated!r}")
+        return int(stated)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def run(jobs: Sequence[Callable[[], Any]], waits_for: Sequence[Sequence[int]] = ()) -> list[Any]:
+    """Return the results of some jobs. `waits_for` lists the earlier jobs that each one needs.
+
+    If jobs fail, the error is that of the first in the list, as it would be without threads.
+    """
+    count = min(thread_limit(), len(jobs))
+    if count < 2:
+        return [job() for job in jobs]
+    pending, changed = list(range(len(jobs))), threading.Condition()
+    results: dict[int, Any] = {}
+    errors: dict[int, BaseException] = {}
+
+    def take() -> int | None:
+        with changed:
+            while pending and not errors:
+                for number in pending:
+                    if not waits_for or all(other in results for other in waits_for[number]):
+                        pending.remove(number)
+                        return number
+                changed.wait()
+        return None
+
+    def work() -> None:
+        while (number := take()) is not None:
+            try:
+                results[number] = jobs[number]()
+            except BaseException as error:
+                errors[number] = error
+            with changed:
+                changed.notify_all()
+
+    helpers = [threading.Thread(target=copy_context().run, args=[work]) for _ in range(count - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(jobs))]
+
+
+def both(one: Callable[[], A], other: Callable[[], B], nodes: int) -> tuple[A, B]:
+    """The results of two independent jobs, run at once if the network has enough `nodes`."""
+    first, second = run([one, other]) if nodes >= FEWEST_NODES else (one(), other())
+    return first, second
+
+
+def in_ranges(kernel: Callable[..., A], count: int, nodes: int, *arguments: Any) -> list[A]:
+    """The results of `kernel(start, stop, *arguments)` for ranges that cover `count` items."""
+    if nodes < FEWEST_NODES:
+        return [kernel(0, count, *arguments)]
+    cuts = [count * part // _MOST_THREADS for part in range(_MOST_THREADS + 1)]
+    return run([partial(kernel, start, stop, *arguments) for start, stop in pairwise(cuts)])
