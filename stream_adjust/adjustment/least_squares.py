@@ -86,8 +86,8 @@ def transformed(matrix: BlockMatrix, change: np.ndarray) -> BlockMatrix:
     """`changeᵀ block change` for every block."""
 
     def apply(blocks: np.ndarray) -> np.ndarray:
-        kept = change.argmax(axis=0)
-        if np.array_equal(change, np.eye(len(change))[:, kept]):  # It only selects terms.
+        if change.size and (change == np.eye(len(change))[:, change.argmax(axis=0)]).all():
+            kept = change.argmax(axis=0)  # It only selects terms.
             return np.ascontiguousarray(blocks[:, kept[:, None], kept])
         return change.T @ blocks @ change
 

@@ -74,7 +74,7 @@ def _neighbour_ratio(solution: Solution, designs: list[LevellingDesign]) -> floa
     design = scipy.sparse.csr_array(
         (entries.ravel(), columns.ravel(), starts), shape=(len(ends), count * size)
     )
-    weighted = scipy.sparse.block_diag([_weight_matrix(own) for own in designs], "csr") @ design
+    weighted = scipy.sparse.block_diag([own.weight_matrix() for own in designs], "csr") @ design
     touching = scipy.sparse.csr_array(
         (np.ones(ends.size), (ends.ravel(), np.arange(ends.size) // 2)), shape=(count, len(ends))
     )
@@ -88,16 +88,6 @@ def _neighbour_ratio(solution: Solution, designs: list[LevellingDesign]) -> floa
         if len(ratios) == _SAMPLE:
             break
     return float(np.mean(ratios)) if ratios else np.nan
-
-
-def _weight_matrix(design: LevellingDesign) -> scipy.sparse.coo_array:
-    index = np.arange(len(design))
-    parts = [(design.weight, index, index)]
-    for block, inverse in zip(design.blocks, design.block_weights, strict=True):
-        one, other = np.nonzero(~np.eye(len(inverse), dtype=bool))
-        parts.append((inverse[one, other], block.rows[one], block.rows[other]))
-    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return scipy.sparse.coo_array((values, (rows, columns)), shape=(len(design),) * 2)
 
 
 def perturb_weights(study: Study, error: float, trials: int, seed: int) -> Columns:

@@ -8,13 +8,14 @@ blunders) form a small dense border, which is solved once the sparse unknowns ar
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
 
 from stream_adjust.adjustment.gravity.dense import Equations
-from stream_adjust.linalg import BlockMatrix, analyse, factorize
+from stream_adjust.adjustment.least_squares import NormalFactor
+from stream_adjust.linalg import BlockMatrix, analyse
 from stream_adjust.model.errors import InputError
 from stream_adjust.observations.graph import label_components
 from stream_adjust.observations.gravity.ties import Parameter, Ties, places
@@ -110,6 +111,24 @@ class TieNormals:
         return found
 
 
+class _TieRows(NamedTuple):
+    """The equations of the sparse unknowns, for several columns of observed values at once."""
+
+    normals: TieNormals
+    scale: np.ndarray
+    observed: np.ndarray
+
+    def add_misfits(
+        self, values: np.ndarray, right_hand_side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As in `Rows`. The ties are decorrelated, so P is the identity."""
+        misfit = self.observed
+        if values.any():
+            misfit = misfit - self.scale * (self.normals.design @ values[:, 0])
+        right_hand_side[:, 0] += self.normals.transposed @ (self.scale * misfit)
+        return misfit, misfit
+
+
 class CampaignFit:
     """The solution for the stations, some parameters, and the sizes of some errors, the `biases`.
 
@@ -159,7 +178,9 @@ class CampaignFit:
         self._factor = normals.remember(
             "factor",
             self._key,
-            lambda: factorize(normals.symbolic, normals.weight(self.scale), self.active[:, None]),
+            lambda: NormalFactor(
+                normals.symbolic, normals.weight(self.scale), self.active[:, None]
+            ),
         )
         if self._factor.dropped.any():
             raise InputError(
@@ -179,19 +200,13 @@ class CampaignFit:
         size = np.linalg.norm(self.columns, axis=0)
         return responses, Equations(rest[:, :-1], rest[:, -1], size)
 
-    @property
-    def _cofactor(self) -> BlockMatrix:
-        """That of the sparse unknowns, within each loop, if the border is held."""
-        return self.normals.remember("cofactor", self._key, self._factor.selected_inverse)
-
     def _eliminate(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit the sparse unknowns to each column. Returns their values, and the residuals."""
-        normals, values = self.normals, np.zeros((len(self.active), columns.shape[1]))
-        for _ in range(2):  # The second pass removes the rounding errors of the normal equations.
-            right_hand_side = normals.transposed @ (self.row_scale * columns)
-            step = self._factor.solve(right_hand_side[:, None])[:, 0]
-            values, columns = values + step, columns - self.row_scale * (normals.design @ step)
-        return values, columns
+        rows = _TieRows(self.normals, self.row_scale, columns)
+        start = np.zeros((len(self.active), 1, columns.shape[1]))
+        # The rank of the border is told from rounding, so that must always be removed.
+        values, sums = self._factor.adjust(start, [rows], least_passes=2)
+        return values[:, 0], sums.misfits[0][0]
 
     @property
     def values(self) -> np.ndarray:
@@ -229,7 +244,7 @@ class CampaignFit:
         fit, meters, values = self.border.fit, self.normals.ties.meters, self.values
         sd = np.linalg.norm(fit.root, axis=1)
         found = {x: (fit.values[own], sd[own]) for x, own in self.place.items()}
-        cofactor = self._cofactor.diagonal.ravel()
+        cofactor = self._factor.cofactors.diagonal.ravel()
         sd = np.sqrt(cofactor + ((self._responses[:, :-1] @ fit.root) ** 2).sum(axis=1))
         for drift, own in self._drifts.items():
             stretch = self._stretch[meters.index(drift.meter)]
@@ -241,13 +256,13 @@ class CampaignFit:
         ties, size = self.normals.ties, len(self.scale)
         vtpv = np.bincount(ties.meter + 1, self.residual**2, size)[1:] * ties.factors
         left = np.bincount(ties.meter + 1, 1 - (self.border.fit.basis**2).sum(axis=1), size)[1:]
-        traces = self.scale**2 * self.normals.traces(self._cofactor)
+        traces = self.scale**2 * self.normals.traces(self._factor.cofactors)
         redundancy = left - traces[:-1]
         return vtpv, np.where(redundancy > 1e-6, redundancy, 0.0)
 
     def error_redundancy(self) -> tuple[np.ndarray, np.ndarray]:
         """For all `Ties.errors`: the norm of the effect, and the redundancy number."""
-        size, absorbed = self.normals.error_forms(self._cofactor, self.scale)
+        size, absorbed = self.normals.error_forms(self._factor.cofactors, self.scale)
         if self.border.fit.rank:
             products = self.normals.ties.error_products(self.border.fit.basis)
             absorbed += (products**2).sum(axis=1) / size**2

@@ -91,7 +91,7 @@ class SummedNormals:
             return self
         spread = np.eye(size)[kept[:old]]
         own, unit, absolute = (
-            _padded(transformed(part, spread), max(count, nodes))
+            _padded(part.transformed(spread), max(count, nodes))
             for part in (self.own, self.unit, self.absolute)
         )
         return replace(self, own=own, unit=unit, absolute=absolute)
@@ -180,17 +180,8 @@ class SummedNormals:
         return _sum(self.absolute, self.unit, 1 / factor)
 
 
-def transformed(normals: Normals, change: np.ndarray) -> Normals:
-    """The normals of y, where each node's terms are `change · y`."""
-    weight, right_hand_side = normals.weight, normals.right_hand_side @ change
-    diagonal, off = (change.T @ blocks @ change for blocks in (weight.diagonal, weight.off))
-    weight = replace(weight, diagonal=diagonal, off=off)
-    return replace(normals, weight=weight, right_hand_side=right_hand_side)
-
-
 def _padded(normals: Normals, nodes: int) -> Normals:
-    weight = replace(normals.weight, diagonal=padded(normals.weight.diagonal, nodes))
-    return replace(normals, weight=weight, right_hand_side=padded(normals.right_hand_side, nodes))
+    return normals.grown(nodes, normals.weight.first, normals.weight.second)
 
 
 def _placed(

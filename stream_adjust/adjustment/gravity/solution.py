@@ -8,9 +8,10 @@ import scipy.sparse
 
 from stream_adjust.adjustment.exact import Echelon, dot, exact_row
 from stream_adjust.adjustment.gravity.dense import Equations
-from stream_adjust.adjustment.gravity.normals import SummedNormals, transformed
+from stream_adjust.adjustment.gravity.normals import SummedNormals
 from stream_adjust.adjustment.gravity.prior import exact_rows
-from stream_adjust.linalg import BlockMatrix, analyse, factorize
+from stream_adjust.adjustment.least_squares import NormalFactor
+from stream_adjust.linalg import BlockMatrix, analyse
 from stream_adjust.model.terms import Quantity, Terms
 
 _NUMBERS_AT_ONCE = 4_000_000  # in the right-hand sides of one solve
@@ -39,7 +40,7 @@ class GravitySolution:
         last: np.ndarray | None = None,
     ) -> None:
         self.terms, self._node = terms, summed.node
-        self._normals = normals = transformed(summed.combined(factor), change)
+        self._normals = normals = summed.combined(factor).transformed(change)
         present = np.tile(change.any(axis=0), (len(summed.stations), 1))
         for term, step in enumerate(terms.steps, 1):
             if step.points:
@@ -55,10 +56,10 @@ class GravitySolution:
         active[:, 0] = True  # The meters' unknowns are constants.
         active[[summed.scales[meter] for meter in summed.held]] = False
         active[self._node] = self._independent & ~last
-        self._factor = factorize(analyse(len(active), weight.first, weight.second), weight, active)
-        values = self._factor.solve(normals.right_hand_side)
-        values += self._factor.solve(normals.moved(values)[0])
-        self._right_hand_side, vtpv = normals.moved(values)
+        symbolic = analyse(len(active), weight.first, weight.second)
+        self._factor = NormalFactor(symbolic, weight, active)
+        values, sums = self._factor.adjust(np.zeros(active.shape), prior=normals, least_passes=2)
+        self._right_hand_side, vtpv, _ = sums
         self.values, self.vtpv = values[self._node], max(vtpv, 0.0)
         self.dof = normals.count - int(active.sum() - self._factor.dropped.sum())
 
@@ -82,13 +83,9 @@ class GravitySolution:
             label[lost] = len(label) + np.flatnonzero(lost)
         return label
 
-    @cached_property
-    def _own_cofactors(self) -> np.ndarray:
-        return self._factor.selected_inverse().diagonal[self._node]
-
     def cofactors(self, row: np.ndarray) -> np.ndarray:
         """The cofactor of `row · y` at each station."""
-        return self._own_cofactors @ row @ row
+        return self._factor.cofactors.diagonal[self._node] @ row @ row
 
     def apply_cofactor(self, row: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The cofactor matrix of `row · y` among the stations, times each column of `weights`."""

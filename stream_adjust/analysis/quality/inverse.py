@@ -8,10 +8,11 @@ more factor. V has a few columns, and all the rank defect of `Q_z` lies in their
 import numpy as np
 
 from stream_adjust.adjustment.border import slots
+from stream_adjust.adjustment.least_squares import NormalFactor
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import with_dense_border
 from stream_adjust.adjustment.system import pinned_normals
-from stream_adjust.linalg import BlockMatrix, factorize
+from stream_adjust.linalg import BlockMatrix
 
 _DEPENDENT = 1e-11  # of the squared length of a column of V
 _HELD = 1e-8  # a direction with less of the variance that it has in A has none
@@ -80,7 +81,7 @@ class PseudoInverse:
         )
         self._place, rest = (node, term), free.copy()
         rest[self._place] = False
-        self._rest = factorize(solution.prior.graph.symbolic, self._weight, rest)
+        self._rest = NormalFactor(solution.prior.graph.symbolic, self._weight, rest)
         whole = solution.system.factor.log_determinant - 2 * np.log(np.abs(pivot)).sum()
         return float(self._rest.log_determinant - whole)
 
