@@ -89,11 +89,10 @@ class SummedNormals:
         count, old = self.own.right_hand_side.shape
         if old == size and count >= nodes:
             return self
-        spread = np.eye(size)[kept[:old]]
-        own, unit, absolute = (
-            _padded(part.transformed(spread), max(count, nodes))
-            for part in (self.own, self.unit, self.absolute)
-        )
+        parts = [self.own, self.unit, self.absolute]
+        if old != size:
+            parts = [part.transformed(np.eye(size)[kept[:old]]) for part in parts]
+        own, unit, absolute = (_padded(part, max(count, nodes)) for part in parts)
         return replace(self, own=own, unit=unit, absolute=absolute)
 
     def _with_scales(self, meters: Sequence[str]) -> "SummedNormals":
