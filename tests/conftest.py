@@ -1,6 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
+
+# The tests try the machine code, and linalg/test_tiers.py holds the interpreter to it.
+os.environ.setdefault("STREAM_ADJUST_KERNELS", "compiled")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

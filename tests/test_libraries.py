@@ -8,14 +8,13 @@ import re
 import tomllib
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 from kafka.record import MemoryRecords, memory_records
 from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
 
 from stream_adjust.kafka import guard
-from stream_adjust.linalg.jit import subroutine
+from stream_adjust.linalg.jit import compiled, subroutine
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,13 +26,14 @@ def test_the_version_is_bounded_to_a_minor_release(library):
     assert re.search(r",<\d+\.\d+$", requirement)
 
 
-def test_numba_compiles_a_subroutine_without_reference_counting():
-    @subroutine
-    def allocates():
-        return np.zeros(1)[0]
+@subroutine
+def _allocates():
+    return np.zeros(1)[0]
 
+
+def test_numba_compiles_a_subroutine_without_reference_counting():
     with pytest.raises(Exception, match="NRT required but not enabled"):
-        numba.njit(lambda: allocates())()
+        compiled(lambda: _allocates())()
 
 
 @pytest.mark.parametrize("codec", ["GZIP", "LZ4", "ZSTD"])

@@ -26,7 +26,7 @@ _COMMANDS = (
     *("analyze", "design", "simulate"),
     *("report", "sheet", "dashboard", "export", "surface"),
     *("serve", "send", "tail", "notify"),
-    *("backup", "restore", "verify", "retire"),
+    *("backup", "restore", "verify", "retire", "compile"),
 )
 
 

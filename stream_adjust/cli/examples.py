@@ -37,6 +37,7 @@ EXAMPLES = {
         "surface --state state --output velocity.tif",
         "surface --state state --output contours.geojson",
     ],
+    "compile": ["compile"],
     "dashboard": ["dashboard --state state"],
     "serve": ["serve --bootstrap localhost:9092 --state worker"],
     "send": ["send site/obs.csv --network site --bootstrap localhost:9092"],

@@ -72,7 +72,9 @@ def run(
         feed.settle(create=not files and watch is None)
         if watch is not None:
             from stream_adjust.cli.watch import watch_folder
+            from stream_adjust.precompile import compile_in_background
 
+            compile_in_background()
             for path in watch_folder(watch, ignore=[config, points, notify], idle=idle):
                 _await_settings(path, config, points, reading, output)
                 try:

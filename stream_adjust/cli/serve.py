@@ -75,6 +75,7 @@ def serve(
     from stream_adjust.kafka.watchdog import Watchdog
     from stream_adjust.kafka.worker import Worker
     from stream_adjust.model.config import Config
+    from stream_adjust.precompile import load_all
 
     logs.log_json_lines(log_level)
     settings = Settings(
@@ -86,6 +87,7 @@ def serve(
         cache_mib * 2**20,
         silence_s(silent_after_hours),
     )
+    load_all()
     memory_mib = (limit_bytes() or 0) // 2**20 or None
     measures = Metrics()
     watchdog = Watchdog(hang_after_s or STALLED_AFTER_S)

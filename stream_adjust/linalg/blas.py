@@ -5,14 +5,13 @@ distance between rows. Unlike array views, pointers cost nothing to make, which 
 on blocks of 3 x 3. Symmetric and triangular matrices are held in their lower triangle.
 """
 
+import ctypes
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+import numpy as np
 
-from stream_adjust.linalg.jit import inlined
+from stream_adjust.linalg.jit import inlined, native
+from stream_adjust.linalg.routines import address
 
 Pointer = Any
 
@@ -21,100 +20,41 @@ PLAIN, TRANSPOSED = ord("N"), ord("T")
 LEFT, RIGHT = ord("R"), ord("L")
 _LOWER, _NON_UNIT = ord("U"), ord("N")
 
-# Kernels call the routines by name, because code with an address in it cannot be cached.
-for _name in ("dgemm", "dsymm", "dsyrk", "dtrsm"):
-    binding.add_symbol(
-        f"stream_adjust_{_name}", get_cython_function_address("scipy.linalg.cython_blas", _name)
-    )
 
-
-def _at(typing_context: Any, base: Any, offset: Any) -> Any:
+@native
+def at(base: Pointer, offset: int) -> Pointer:
     """Point `offset` elements past a pointer, or past the start of a contiguous array.
 
-    The pointer does not keep the array alive: use it on a kernel's arguments only.
+    The pointer does not keep the array alive: use it on a kernel's arguments only. Neither the
+    offset nor an index of the pointer may be negative.
     """
-    is_array = isinstance(base, types.Array)
-    if is_array and base.layout != "C":
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = context.make_array(base)(context, builder, args[0]).data if is_array else args[0]
-        return builder.gep(start, [args[1]], inbounds=True)
-
-    # Numba cannot branch on a boolean that it read through a pointer.
-    element = types.uint8 if base.dtype == types.boolean else base.dtype
-    return types.CPointer(element)(base, types.intp), generate
+    return (base if base.ndim == 1 else base.reshape(-1))[offset:]
 
 
-def _call(typing_context: Any, name: Any, arguments: Any) -> Any:
+@native
+def call(name: str, arguments: tuple[Any, ...]) -> None:
     """Call a BLAS routine, passing numbers by reference.
 
     Integers and letters are stored in 64 bits. Numba's platforms are little-endian, so the
     routine finds the same value there whatever width it reads.
     """
-    if not isinstance(name, types.StringLiteral):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        references = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]), strict=True):
-            if not isinstance(kind, types.CPointer):
-                value = cgutils.alloca_once_value(builder, value)
-            references.append(builder.bitcast(value, cgutils.voidptr_t))
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(references))
-        symbol = f"stream_adjust_{name.literal_value}"
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), references)
-        return context.get_dummy_value()
-
-    return types.none(name, arguments), generate
+    arrays = [np.asarray(argument) for argument in arguments]
+    ctypes.CFUNCTYPE(None)(address(name))(*(ctypes.c_void_p(a.ctypes.data) for a in arrays))
 
 
-def _eliminate(
-    typing_context: Any, x: Any, r: Any, count: Any, weights: Any, step: Any, rows: Any, scale: Any
-) -> Any:
+@native
+def eliminate(
+    x: Pointer, r: int, count: int, weights: Pointer, step: int, rows: Pointer, scale: float
+) -> None:
     """Set the `r` numbers x to ``(x - Σ weights[b * step] * rows[b]) * scale``, for b < `count`.
 
-    The rows are as long as x and have no gaps. This works on four numbers at a time, which the
-    compiler does not attempt on rows as short as a handful of right-hand sides.
+    The rows are as long as x and have no gaps.
     """
+    total = x[:r]
+    for b in range(count):
+        total = total - weights[b * step] * rows[b * r : (b + 1) * r]
+    x[:r] = total * scale
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, r, count, weights, step, rows, scale = args
-        in_fours = builder.and_(r, r.type(-4))
-        for lanes, start, stop in ((4, r.type(0), in_fours), (1, in_fours, r)):
-            with cgutils.for_range_slice(builder, start, stop, r.type(lanes)) as (column, _):
-                target = _lanes_at(builder, x, column, lanes)
-                total = cgutils.alloca_once(builder, ir.VectorType(scale.type, lanes))
-                builder.store(builder.load(target, align=8), total)
-                with cgutils.for_range(builder, count) as loop:
-                    weight = builder.load(builder.gep(weights, [builder.mul(loop.index, step)]))
-                    offset = builder.add(builder.mul(loop.index, r), column)
-                    row = builder.load(_lanes_at(builder, rows, offset, lanes), align=8)
-                    product = builder.fmul(_spread(builder, weight, lanes), row)
-                    builder.store(builder.fsub(builder.load(total), product), total)
-                result = builder.fmul(builder.load(total), _spread(builder, scale, lanes))
-                builder.store(result, target, align=8)
-        return context.get_dummy_value()
-
-    size = types.intp
-    return types.none(x, size, size, weights, size, rows, types.float64), generate
-
-
-def _lanes_at(builder: Any, start: Any, offset: Any, lanes: int) -> Any:
-    vector = ir.VectorType(ir.DoubleType(), lanes)
-    return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
-
-
-def _spread(builder: Any, value: Any, lanes: int) -> Any:
-    vector = ir.VectorType(value.type, lanes)(None)
-    for lane in range(lanes):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-    return vector
-
-
-eliminate: Any = intrinsic(_eliminate)
-at: Any = intrinsic(_at)
-call: Any = intrinsic(prefer_literal=True)(_call)
 
 # fmt: off
 

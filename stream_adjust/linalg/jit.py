@@ -1,167 +1,166 @@
-"""The decorator that compiles the project's kernels, and its disk cache.
+"""The decorators of the project's kernels, and the choice between interpreting and compiling them.
 
-Numba's own cache raises when it finds no writable folder, and keeps stale code when a kernel
-calls into another file that has changed. The cache here does neither.
+Compiling all kernels takes far longer than adjusting a small survey in plain Python. So a kernel
+whose machine code is not on disk is interpreted until that has cost about as much as compiling it
+would. Both ways give the same bits. Numba is imported only when machine code is wanted.
 
-Numba has no public way to change its cache, or to turn off reference counting in a subroutine.
-This module is the only one that uses its private names. pyproject.toml therefore bounds the
-version, and tests/linalg/test_jit.py and tests/test_libraries.py check what is assumed here.
+A kernel's arithmetic is IEEE's: a division by zero gives an infinity or NaN, as in NumPy. Keep
+each variable to one type. One that holds a float32 on one path and a float64 on another is always
+a float64 to Numba, which the interpreter cannot know.
 """
 
-import contextlib
 import functools
-import hashlib
 import inspect
 import logging
 import os
-import stat
-import tempfile
+import threading
+import time
 from collections.abc import Callable
-from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import caching
-from numba.core.runtime import rtsys
-from numba.extending import register_jitable
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+from stream_adjust.linalg import kernel_cache
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PRIVATE = {**_OPTIONS, "_nrt": False}  # No reference counting, so no allocation.
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Only the ratio of these times matters. They are seconds on an ordinary core.
+_COMPILING_A_BYTE = 5e-4  # of bytecode
+_STARTING_THE_COMPILER = 0.5
+_INTERPRETING_AN_ELEMENT = 5e-6
+# A kernel that one process calls this often serves a stream, which is likely to go on.
+_MOST_CALLS = 200
+
+_lock = threading.RLock()
 
 
-def compiled(function: Kernel) -> Kernel:
-    """Compile `function` to machine code on first use, and keep the code on disk.
+class Kernel(functools.partial):
+    """A function that becomes machine code when that pays.
 
-    The kernel releases the GIL and keeps IEEE arithmetic: a division by zero gives an infinity
-    or NaN, as in NumPy. It does not check bounds.
+    It is a `partial` because that forwards a call at the speed of C, and can be pointed elsewhere:
+    first at `_call`, and then at Numba's dispatcher.
     """
-    kernel: Any = numba.njit(**_OPTIONS, nogil=True)(function)
-    if kernel is not function:
-        try:
-            kernel._cache = _DiskCache(function)
-        except (RuntimeError, OSError):
-            kernel._cache = _NoCache()
-    return cast(Kernel, kernel)
+
+    __wrapped__: FunctionType
+    role = "kernel"
+
+    def __new__(cls, function: Callable[..., Any]) -> "Kernel":
+        self = super().__new__(cls, function)
+        functools.update_wrapper(self, function)
+        self._point_at(self._call)
+        return self
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.signatures: dict[kernel_cache.Signature, Any] = {}  # each with its machine code
+        self._calls, self._rate = 0, _INTERPRETING_AN_ELEMENT
+        self._dispatcher: Any = None
+
+    @functools.cached_property
+    def entry(self) -> kernel_cache.Entry:
+        """What the disk holds of this kernel."""
+        return kernel_cache.Entry(self.__wrapped__)
+
+    def load(self, signature: kernel_cache.Signature, or_compile: bool = False) -> bool:
+        """Take up the machine code for these types of argument, and tell whether there was any."""
+        with _lock:
+            if signature in self.signatures:
+                return True
+            if not (or_compile or self.entry.has(signature)):
+                return False
+            from stream_adjust.linalg import machine_code
+
+            code = machine_code.load(self.entry, signature)
+            if code is None and or_compile:
+                announce()
+                code = machine_code.build(self.entry, signature)
+            if code is not None:
+                self.signatures[signature] = code
+            return code is not None
+
+    def _point_at(self, target: Callable[..., Any]) -> None:
+        cast(Any, self).__setstate__((target, (), None, self.__dict__))
+
+    def _call(self, *args: Any, **named: Any) -> Any:
+        if named:
+            args = inspect.signature(self.__wrapped__).bind(*args, **named).args
+        return self._resolve(*args)(*args)
+
+    def _resolve(self, *args: Any) -> Callable[..., Any]:
+        """Return what should run a call for whose types no machine code is loaded."""
+        tier = os.environ.get("STREAM_ADJUST_KERNELS")
+        if tier == "interpreted":
+            return self._interpret
+        cost = self.entry.seconds_interpreted + self._rate * _elements(args)
+        pays = cost > _COMPILING_A_BYTE * self.entry.size + _STARTING_THE_COMPILER
+        pays = pays or tier == "compiled" or self._calls >= _MOST_CALLS
+        signature = kernel_cache.describe(args)
+        if not self.load(signature, or_compile=pays or not self.entry.has_source):
+            return self._interpret
+        from stream_adjust.linalg import machine_code
+
+        with _lock:
+            if self._dispatcher is None:
+                self._dispatcher = machine_code.dispatcher(self.__wrapped__, self._resolve)
+                self._point_at(self._dispatcher)
+            return machine_code.attach(self._dispatcher, self.signatures[signature], args)
+
+    def _interpret(self, *args: Any) -> Any:
+        from stream_adjust.linalg import interpreter
+
+        run = interpreter.prepare(self.__wrapped__)
+        start = time.thread_time()
+        result = run(*args)
+        seconds = time.thread_time() - start
+        self._calls, self._rate = self._calls + 1, seconds / _elements(args)
+        self.entry.charge(seconds)
+        return result
 
 
-def subroutine(function: Kernel) -> Kernel:
-    """Make `function` callable from kernels only. It must not allocate arrays."""
-    return cast(Kernel, register_jitable(**_PRIVATE)(function))
+def compiled(function: Function) -> Function:
+    """Make `function` a kernel.
+
+    Its machine code releases the GIL. It checks neither bounds nor whether an array is read-only.
+    """
+    return cast(Function, Kernel(function))
 
 
-def inlined(function: Kernel) -> Kernel:
-    """Make `function` a `subroutine` whose code is copied into each caller."""
-    return cast(Kernel, register_jitable(**_PRIVATE, forceinline=True)(function))
+def _marker(role: str) -> Callable[[Function], Function]:
+    def mark(function: Function) -> Function:
+        cast(Any, function).role = role
+        return function
+
+    return mark
+
+
+subroutine = _marker("subroutine")
+"""Make a function callable from kernels. It must not allocate arrays."""
+
+inlined = _marker("inlined")
+"""Make a function a `subroutine` whose code is copied into each caller."""
+
+native = _marker("native")
+"""Mark a function whose machine code is written by the one of the same name in `intrinsics`."""
 
 
 def as_input(array: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
-    """Return a read-only, contiguous view or copy of `array`.
+    """Return `array` or a copy that is contiguous, aligned and of this type.
 
-    Numba compiles a kernel anew for each type, layout and write flag of its arguments. Arrays
-    that went through here all look the same to it.
+    A kernel is compiled anew for each type and layout of its arguments.
     """
-    view = np.ascontiguousarray(array, dtype).view()
-    if not view.flags.aligned:
-        view = view.copy()
-    view.setflags(write=False)
-    return view
+    result = np.ascontiguousarray(array, dtype)
+    return result if result.flags.aligned else result.copy()
 
 
 @functools.cache
-def _announce() -> None:
+def announce() -> None:
+    """Say, once, why the program is about to pause."""
     logging.getLogger("stream_adjust").warning(
         "Compiling numerical kernels for this machine; later runs start at once."
     )
 
 
-def _ingredients(function: Any, found: dict[str, bytes]) -> dict[str, bytes]:
-    """Collect the source files and constants that are compiled into `function`."""
-    source = Path(inspect.getfile(function))
-    found[f"{function.__module__}.{function.__qualname__}"] = _digest(source)
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
-        if isinstance(value, int | float | str | np.generic | np.dtype):
-            found[f"{function.__module__}.{name}"] = repr(value).encode()
-        elif inspect.isfunction(callee := inspect.unwrap(cast(Any, value))):
-            ours = callee.__module__.partition(".")[0] == function.__module__.partition(".")[0]
-            if ours and f"{callee.__module__}.{callee.__qualname__}" not in found:
-                _ingredients(callee, found)
-    return found
-
-
-@functools.cache
-def _digest(source: Path) -> bytes:
-    return hashlib.sha256(source.read_bytes()).digest()
-
-
-class _TemporaryLocator(caching.UserWideCacheLocator):
-    """A private folder in the temporary directory, for an account with no writable home."""
-
-    def __init__(self, py_func: Any, py_file: str) -> None:
-        super().__init__(py_func, py_file)
-        self._subpath = self.get_suitable_cache_subpath(py_file)
-        self._user = os.getuid() if hasattr(os, "getuid") else None
-
-    def _root(self) -> Path:
-        return Path(tempfile.gettempdir(), f"stream-adjust-kernels-{self._user}")
-
-    def get_cache_path(self) -> str:
-        return str(self._root() / self._subpath)
-
-    def ensure_cache_path(self) -> None:
-        root = self._root()
-        root.mkdir(mode=0o700, exist_ok=True)
-        status = root.lstat()
-        private = stat.S_ISDIR(status.st_mode) and not status.st_mode & 0o077
-        # What is cached gets executed, so nobody else may be able to put it there.
-        if self._user is not None and not (private and status.st_uid == self._user):
-            raise PermissionError(f"{root} is not private")
-        super().ensure_cache_path()
-
-
-class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = [  # noqa: RUF012
-        caching.UserProvidedCacheLocator,
-        caching.InTreeCacheLocator,
-        caching.UserWideCacheLocator,
-        _TemporaryLocator,
-    ]
-
-
-class _DiskCache(caching.FunctionCache):
-    """Announces a miss, and treats a damaged or unwritable cache as one."""
-
-    _impl_class = _Storage
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        recipe = repr(sorted(_ingredients(self._py_func, {}).items()))
-        return super()._index_key(sig, codegen), hashlib.sha256(recipe.encode()).hexdigest()
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            # Numba would first import its whole compiler. Finished code needs only the runtime.
-            rtsys.initialize(target_context)
-            code = self._load_overload(sig, target_context)
-        except Exception:  # A truncated file can fail in any way.
-            code = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        # Processes that compile at the same moment can overwrite each other's entries.
-        if code is not None and isinstance(sig, tuple) and code.signature.args != sig:
-            code = None
-        if code is None:
-            _announce()
-        return code
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
-
-
-class _NoCache(caching.NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce()
+def _elements(value: Any) -> int:
+    """Count the numbers in the arguments. Some are added for what a call costs at any size."""
+    return 100 + sum(map(_elements, value)) if isinstance(value, tuple) else np.size(value)

@@ -1,0 +1,15 @@
+"""`compile`: all machine code ahead of its use, as when an image is built."""
+
+from stream_adjust.model.errors import ConfigError
+
+
+def compile() -> None:
+    """Compile all numerical kernels now, so that no later run pauses for one."""
+    from stream_adjust.linalg import kernel_cache
+    from stream_adjust.precompile import load_all
+
+    folder = kernel_cache.folders()[1]
+    if folder is None:
+        raise ConfigError("no folder for compiled code can be written; name one in NUMBA_CACHE_DIR")
+    count = load_all()
+    print(f"Compiled {count} kernels into {folder}" if count else "All kernels are compiled.")

@@ -1,0 +1,89 @@
+"""Compile every kernel ahead of its first use, so that a service never pauses for one.
+
+`kernels.txt` lists each kernel with the types of argument that the package calls it with, the
+slowest to compile first. `python -m tests.linalg.tiers` writes that list.
+"""
+
+import ast
+import os
+import pkgutil
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from importlib import resources
+
+from stream_adjust.linalg import jit, kernel_cache
+
+_MOST_PROCESSES = 4  # Each takes some 300 MB.
+
+
+def listed() -> Iterator[tuple[jit.Kernel, kernel_cache.Signature]]:
+    """Yield each kernel with each of its signatures."""
+    for line in resources.files("stream_adjust").joinpath("kernels.txt").read_text().splitlines():
+        name, signature = line.split(" ", 1)
+        try:
+            kernel = pkgutil.resolve_name(name)
+        except (AttributeError, ImportError):  # It was renamed, and its test will say so.
+            continue
+        yield kernel, ast.literal_eval(signature)
+
+
+def load_all() -> int:
+    """Load all machine code, compiling what is missing on several cores. Return how much was."""
+    missing = [i for i, (kernel, signature) in enumerate(listed()) if not kernel.load(signature)]
+    if missing:
+        jit.announce()
+        _compile(missing, _cores())
+    for kernel, signature in listed():
+        kernel.load(signature, or_compile=True)
+    return len(missing)
+
+
+def compile_in_background() -> None:
+    """Compile what is missing while the program goes on. Each kernel is used once it is ready."""
+    if os.environ.get("STREAM_ADJUST_KERNELS"):
+        return
+    missing = [i for i, (kernel, types) in enumerate(listed()) if not kernel.entry.has(types)]
+    threading.Thread(target=_compile, args=(missing, max(_cores() - 1, 1)), daemon=True).start()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _compile(lines: list[int], cores: int) -> None:
+    """Share these lines of the list among child processes, which give their memory back.
+
+    A child that fails does so quietly: the kernel is then compiled where it is needed.
+    """
+    if kernel_cache.folders()[1] is None:
+        return
+    # The children take their tasks from one pipe, two bytes at a time, as each becomes free.
+    tasks, writer = os.pipe()
+    os.write(writer, b"".join(line.to_bytes(2) for line in lines))
+    os.close(writer)
+    start = partial(
+        subprocess.Popen,
+        [sys.executable, "-P", "-m", __name__],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=tasks,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    with open(tasks), suppress(OSError):
+        for child in [start() for _ in range(min(cores, len(lines), _MOST_PROCESSES))]:
+            child.wait()
+
+
+def _compile_tasks() -> None:
+    parent, tasks = os.getppid(), list(listed())
+    while os.getppid() == parent and (task := os.read(0, 2)):
+        kernel, signature = tasks[int.from_bytes(task)]
+        kernel.load(signature, or_compile=True)
+
+
+if __name__ == "__main__":
+    _compile_tasks()
