@@ -26,9 +26,13 @@ def _single_operator(operation: Callable[[float, Any], Any]) -> Callable[[Any, A
     def apply(one: Any, other: Any) -> Any:
         result = operation(one, other)
         # Rounding to double and then to single precision is exact for these four operations.
-        return _Single(np.float32(result)) if type(other) in (_Single, bool) else result
+        return _Single(np.float32(result)) if type(other) in (_Single, _Short, bool) else result
 
     return apply
+
+
+class _Short(int):
+    """An integer of up to 16 bits, which does not widen a float32."""
 
 
 class _Single(float):
@@ -73,7 +77,8 @@ class _Record:
 
 
 _SCALARS: dict[type, Callable[[Any], Any]] = {
-    **dict.fromkeys((np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32), np.int64),
+    **dict.fromkeys((np.int8, np.int16, np.uint8, np.uint16), _Short),
+    **dict.fromkeys((np.int32, np.uint32), np.int64),
     **{np.float32: _Single, np.bool_: bool, np.void: _Record},
 }
 
@@ -97,8 +102,8 @@ def _returned(value: Any) -> Any:
         return _each(_returned, value)
     if isinstance(value, np.ndarray):
         return np.asarray(value)
-    if isinstance(value, float):
-        return float(value)
+    if isinstance(value, float | _Short):
+        return value.real
     return value.item() if isinstance(value, np.generic) else value
 
 

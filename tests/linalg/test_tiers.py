@@ -81,7 +81,7 @@ def test_both_tiers_give_the_same_bits_on_real_calls(name, calls):
 def arithmetic(single, double, small, flag, results):
     for i in range(len(single)):
         x, y, n, last = single[i], double[i], small[i], single[i - 1]
-        mixed = x * 0.1, x * last + 0.0, x * i * last, x * flag[i] * last + 0.0, x * n * last
+        mixed = x * 0.1, x * last + 0.0, x * i * last, x * flag[i] * last + 0.0, x * n + 0.0
         powers = x / last + 0.0, 1 / y, i / (i % 2), x**3 + 0.0, y**3, y**-2, abs(y) ** 0.3
         library = (
             math.log(y),

@@ -90,7 +90,7 @@ def small_surveys():
     fixed = {"kind": "fixed", "heights_m": {"B1": 100.0}}
     yield {"datum": fixed, "steps": [{"time": "2022-06-01"}]}, simulated(sim.grid(4), 5)
     yield {}, with_heights(simulated(site, 6, 90))
-    ground, parts = Ground(1), sections("P0-P1 P1-P2 P2-P0 P3-P4 P4-P5 P5-P3 P5-P6")
+    ground, parts = Ground(1), sections("01 12 20 34 45 53 56")
     correlated = {"covariance": [{"rows": [0, 1], "correlation": [[1, 0.3], [0.3, 1]]}]}
     epochs = [ground.epoch(t, parts[: 6 + (t > 1)], 0.1, **correlated) for t in range(4)]
     yield {"model": "acceleration"}, epochs
