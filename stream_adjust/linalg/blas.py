@@ -32,6 +32,12 @@ def at(base: Pointer, offset: int) -> Pointer:
 
 
 @native
+def local(unrolled: tuple[int, ...], work: Pointer, offset: int) -> Pointer:
+    """Room for one block: in registers if its size is `unrolled`, else in `work` from `offset`."""
+    return at(work, offset)
+
+
+@native
 def call(name: str, arguments: tuple[Any, ...]) -> None:
     """Call a BLAS routine, passing numbers by reference.
 
@@ -86,18 +92,3 @@ def trsm(
 ) -> None:
     """Multiply the m x n matrix B from `side` by the inverse of the triangular A."""
     call("dtrsm", (side, _LOWER, form, _NON_UNIT, n, m, 1.0, a, stride_a, b, stride_b))
-
-
-def _local(typing_context: Any, unrolled: Any, work: Any, offset: Any) -> Any:
-    """Room for one block: in registers if its size is `unrolled`, else in `work` from `offset`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if len(unrolled):
-            room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), len(unrolled) ** 2))
-            return builder.bitcast(room, ir.DoubleType().as_pointer())
-        return builder.gep(context.make_array(work)(context, builder, args[1]).data, [args[2]])
-
-    return types.CPointer(types.float64)(unrolled, work, types.intp), generate
-
-
-local: Any = intrinsic(_local)

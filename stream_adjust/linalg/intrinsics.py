@@ -28,6 +28,16 @@ def _at(typing_context: Any, base: Any, offset: Any) -> Any:
     return types.CPointer(element)(base, types.intp), generate
 
 
+def _local(typing_context: Any, unrolled: Any, work: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if len(unrolled):
+            room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), len(unrolled) ** 2))
+            return builder.bitcast(room, ir.DoubleType().as_pointer())
+        return builder.gep(context.make_array(work)(context, builder, args[1]).data, [args[2]])
+
+    return types.CPointer(types.float64)(unrolled, work, types.intp), generate
+
+
 def _call(typing_context: Any, name: Any, arguments: Any) -> Any:
     if not isinstance(name, types.StringLiteral):
         return None
@@ -87,4 +97,5 @@ def _spread(builder: Any, value: Any, lanes: int) -> Any:
 
 eliminate: Any = intrinsic(_eliminate)
 at: Any = intrinsic(_at)
+local: Any = intrinsic(_local)
 call: Any = intrinsic(prefer_literal=True)(_call)

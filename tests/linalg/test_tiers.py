@@ -47,6 +47,7 @@ def calls():
     kernels = dict(tiers.kernels())
     for name, kernel in kernels.items():
         kernel._point_at(recording(name, kernel))
+        kernel._point_at = lambda target: None
     try:
         sampling = True
         tiers.adjust(tiers.small_surveys())
@@ -55,6 +56,7 @@ def calls():
         tiers.adjust(tiers.large_surveys())
     finally:
         for kernel in kernels.values():
+            del kernel._point_at
             kernel._point_at(kernel._dispatcher or kernel._call)
     return used, sample
 
@@ -82,7 +84,7 @@ def arithmetic(single, double, small, flag, results):
     for i in range(len(single)):
         x, y, n, last = single[i], double[i], small[i], single[i - 1]
         mixed = x * 0.1, x * last + 0.0, x * i * last, x * flag[i] * last + 0.0, x * n + 0.0
-        powers = x / last + 0.0, 1 / y, i / (i % 2), x**3 + 0.0, y**3, y**-2, abs(y) ** 0.3
+        powers = x / last + 0.0, 1 / y, i / (i % 2), x**3 + 0.0, y**3, (y + 1) ** -2, abs(y) ** 0.3
         library = (
             math.log(y),
             math.exp(y),

@@ -99,7 +99,7 @@ def small_surveys():
 
 
 def large_surveys():
-    """From 2,000 benchmarks on, some kernels are compiled for each size of block."""
+    """On larger networks, some kernels are compiled for each size of block."""
     survey = simulated(sim.lines(8), 5, ground_noise=sim.RESTLESS)
     for model in ("static", "velocity", "acceleration"):
         noise = {"model": "stated", "white_mm": 0.5, "walk_mm": 0.5}
