@@ -102,9 +102,9 @@ def _returned(value: Any) -> Any:
         return _each(_returned, value)
     if isinstance(value, np.ndarray):
         return np.asarray(value)
-    if isinstance(value, float | _Short):
-        return value.real
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value.real if isinstance(value, _Single | _Short) else value
 
 
 def _never_raising(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
