@@ -59,51 +59,94 @@ class Departures(NamedTuple):
     dof: int | None
 
 
+class _Trends(NamedTuple):
+    """The fit of all sections. Arrays have an item per edge, but `levels` a column per series."""
+
+    series: list[np.ndarray]  # of each rise of each epoch
+    levels: np.ndarray  # the weight, the mean time in years and the mean rise
+    visits: np.ndarray
+    free: np.ndarray  # the redundancy of the section's epochs
+    dof: np.ndarray
+    prior: np.ndarray  # the weight of `rate = 0`
+    normal: np.ndarray
+    rate: np.ndarray
+    vtpv: np.ndarray
+    most_square: np.ndarray  # No test statistic squared exceeds vᵀPv, but for rounding.
+
+
 def departures(
     epochs: Sequence[PastEpoch], graph: Graph, terms: Terms, least: float
 ) -> Departures | None:
-    """Test every rise; None if it is clear that no test statistic squared reaches `least`."""
-    rises, size, now_us = [own.rises for own in epochs], len(graph.first), epochs[-1].epoch_us
+    """Test the sections whose test statistic squared may reach `least`, and their neighbours.
+
+    None if there is no such section. The other rises are left as if they had no trend.
+    """
+    rises, now_us = [own.rises for own in epochs], epochs[-1].epoch_us
+    trends = _fitted(rises, now_us, graph, terms)
+    if trends.most_square.max(initial=0.0) < least:
+        return None
+    checked = trends.free >= 1
+    factor, pooled = _variance_factor(trends.vtpv[checked], trends.dof[checked])
+    if not (doubted := trends.most_square >= least * factor).any():
+        return None
+    at_doubted = np.zeros(len(graph.benchmarks), bool)
+    at_doubted[graph.first[doubted]] = at_doubted[graph.second[doubted]] = True
+    columns = [(own.runs.edge, own.runs.weight, own.mm, own.time_us) for own in rises]
+    edge, weight, mm, time_us = map(np.concatenate, zip(*columns, strict=True))
+    series = edge if trends.series[0] is rises[0].runs.edge else np.concatenate(trends.series)
+    years, tests = (time_us - now_us) / YEAR_US, np.zeros((4, len(edge)))
+    near = np.flatnonzero((at_doubted[graph.first] | at_doubted[graph.second])[edge])
+    tests[1] = np.inf
+    tests[:, near], rate = _tests(
+        trends, *(own[near] for own in (edge, series, weight, years, mm)), factor, least
+    )
+    redundancy = checked[edge], (trends.free >= 2)[edge]
+    return Departures(edge, years, *tests, series, *redundancy, rate[edge], factor, pooled)
+
+
+def _fitted(rises: list[Rises], now_us: int, graph: Graph, terms: Terms) -> _Trends:
     each_series, count = _series(rises, graph, terms)
-    levels, trends = np.zeros((3, count)), np.zeros((7, size))
+    levels, sums = np.zeros((3, count)), np.zeros((7, len(graph.first)))
     for own, series in zip(rises, each_series, strict=True):
         _add_to_levels(series, own.runs.weight, own.mm, own.time_us, now_us, levels)
     levels[1:] /= np.maximum(levels[0], 1e-300)
     fresh = np.ones(count, bool)
     for (runs, mm, time_us), series in zip(rises, each_series, strict=True):
         _add_to_trends(
-            series, runs.edge, runs.leading, runs.weight, mm, time_us, now_us, levels, fresh, trends
+            series, runs.edge, runs.leading, runs.weight, mm, time_us, now_us, levels, fresh, sums
         )
-    spread, joint, squares, edge_weight, visits, number, unknowns = trends
-    free = visits - unknowns - 1  # the redundancy of the section's epochs
-    prior = np.zeros(size)
+    spread, joint, squares, weight, visits, number, unknowns = sums
+    free, prior = visits - unknowns - 1, np.zeros(len(visits))
     if (short := free < 1).any():
         prior[short] = _rate_weight(spread, joint, free >= 0)
-    normal = spread + prior + 1e-12 * edge_weight + 1e-300
-    rate = joint / normal
-    # No test statistic squared exceeds its section's vᵀPv, which settles most epochs at once.
-    most_vtpv = (1 + _ROUNDING) * squares - rate * joint
-    if most_vtpv.max(initial=0.0) < least:
-        return None
-    dof = number - unknowns - (prior == 0)
-    least_vtpv = most_vtpv - 2 * _ROUNDING * squares - 1e-12 * edge_weight * rate**2
-    if most_vtpv.max() < least * _variance_factor(least_vtpv[~short], dof[~short])[0]:
-        return None
-    columns = [(own.runs.edge, own.runs.weight, own.mm, own.time_us) for own in rises]
-    edge, weight, mm, time_us = map(np.concatenate, zip(*columns, strict=True))
-    series = edge if each_series[0] is rises[0].runs.edge else np.concatenate(each_series)
-    years, total = (time_us - now_us) / YEAR_US, levels[0][series]
-    since, rise = years - levels[1][series], mm - levels[2][series]
-    residual, gain = rise - rate[edge] * since, weight * since / normal[edge]
-    left = 1 - weight / total - gain * since
-    tested = (left > 1e-6) & (visits[edge] > 1)
+    normal = spread + prior + 1e-12 * weight + 1e-300
+    rate, dof = joint / normal, number - unknowns - (prior == 0)
+    vtpv = squares - rate * (2 * joint - rate * (spread + prior))
+    most_square = (1 + _ROUNDING) * squares - rate * joint
+    return _Trends(each_series, levels, visits, free, dof, prior, normal, rate, vtpv, most_square)
+
+
+def _tests(
+    trends: _Trends,
+    edge: np.ndarray,
+    series: np.ndarray,
+    weight: np.ndarray,
+    years: np.ndarray,
+    mm: np.ndarray,
+    factor: float,
+    least: float,
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """`mm`, `variance`, `square` and `lead` of all rises of some sections; and each edge's rate."""
+    (total, mean_years, mean_mm), rate = trends.levels[:, series], trends.rate.copy()
+    since, size = years - mean_years, len(rate)
+    residual, gain = mm - mean_mm - rate[edge] * since, weight * since / trends.normal[edge]
+    left = 1 - weight / total - gain * since  # the redundancy number
+    tested = (left > 1e-6) & (trends.visits[edge] > 1)
     left = np.where(tested, left, np.inf)
     square = weight * residual**2 / left
-    if square.max(initial=0.0) < least:
-        return None
-    vtpv = np.bincount(edge, weight * residual**2, size) + prior * rate**2
-    factor, pooled = _variance_factor(vtpv[~short], dof[~short])
-    rest, rest_dof = np.maximum(vtpv[edge] - square, 0.0), np.maximum(dof[edge] - 1, 0)
+    # Summed from the residuals, it keeps its digits when a gross error is taken out of it.
+    vtpv = np.bincount(edge, weight * residual**2, size) + trends.prior * rate**2
+    rest, rest_dof = np.maximum(vtpv[edge] - square, 0.0), np.maximum(trends.dof[edge] - 1, 0)
     own = np.maximum((rest + POOLED_DOF * factor) / (rest_dof + POOLED_DOF), factor)
     best, second = np.zeros(size), np.zeros(size)
     np.maximum.at(best, edge, square)
@@ -114,8 +157,7 @@ def departures(
     wild = np.flatnonzero(top & (square > least * own))
     rate[edge[wild]] -= (gain * error)[wild]
     variance = np.where(tested, own / (weight * np.where(tested, left, 1.0)), np.inf)
-    tests = error, variance, square / own, lead, series, free[edge] >= 1, free[edge] >= 2
-    return Departures(edge, years, *tests, rate[edge], factor, pooled)
+    return (error, variance, square / own, lead), rate
 
 
 def _series(rises: list[Rises], graph: Graph, terms: Terms) -> tuple[list[np.ndarray], int]:
