@@ -58,6 +58,11 @@ class Normals:
         weight = BlockMatrix(first, second, *blocks)
         return Normals(weight, padded(self.right_hand_side, nodes), self.vtpv, self.count)
 
+    @property
+    def nbytes(self) -> int:
+        """The size of the weight."""
+        return self.weight.diagonal.nbytes + self.weight.off.nbytes
+
     def moved(self, step: np.ndarray) -> tuple[np.ndarray, float]:
         """The right-hand side and `vᵀPv` about the stored solution plus `step`."""
         right_hand_side = self.right_hand_side - self.weight.multiply(step)

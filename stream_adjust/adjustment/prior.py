@@ -6,6 +6,7 @@ accumulated normal matrix, which is as sparse as the network, so it is what is s
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class HeightNormals:
 @dataclass(frozen=True, eq=False)
 class Prior:
     """Everything that the next epoch needs of the earlier ones. Never changed in place."""
+
+    chained: ClassVar[bool] = False  # see `chain/`
 
     config: Config
     terms: Terms

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_adjust.adjustment.chain.prior import ChainPrior
 from stream_adjust.adjustment.coverage import Coverage, History
 from stream_adjust.adjustment.exact import independent
 from stream_adjust.adjustment.least_squares import Normals, summed
@@ -34,6 +35,10 @@ class Removal(NamedTuple):
 def without(prior: Prior, removals: Sequence[Removal]) -> Prior:
     """The prior as if it had never had some observations. Its values are to be solved again."""
     if not prior.normals:  # Its epochs have only been examined.
+        return prior
+    if isinstance(prior, ChainPrior):
+        for removal in removals:
+            prior = prior.less(removal.observations, removal.unseen)
         return prior
     normals, coverage = dict(prior.normals), prior.coverage
     for removal in removals:

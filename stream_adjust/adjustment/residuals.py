@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_adjust.adjustment import kernels
+from stream_adjust.adjustment.chain.system import ChainSystem
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.linalg import BlockMatrix
 from stream_adjust.observations.graph import Graph
@@ -82,6 +83,8 @@ def adjusted_cofactors(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The same with a solution's Q."""
     system, count = solution.system, len(design)
+    if isinstance(system, ChainSystem):
+        return system.adjusted_cofactors(design)
     diagonal, blocks = propagated_cofactors(system.pinned_inverse, design, solution.prior.graph)
     # A datum alone moves no adjusted observation. Held terms and other conditions can.
     if system.strained or len(system.conditions):

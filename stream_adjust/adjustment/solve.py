@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from stream_adjust.adjustment.campaigns import with_open_motion
+from stream_adjust.adjustment.chain.prior import ChainPrior
+from stream_adjust.adjustment.chain.solve import solve_chain
 from stream_adjust.adjustment.constraints import stated_conditions
 from stream_adjust.adjustment.coverage import Coverage
 from stream_adjust.adjustment.datum import datum_weights, given_terms, level_shift
@@ -39,6 +41,10 @@ def solve(
     coverage: Coverage | None = None,
 ) -> Solution:
     """Adjust a prior, alone or with new equations by group and the coverage that includes them."""
+    if isinstance(prior, ChainPrior):
+        if options.terms == Terms():
+            return solve(prior.at_rest(), options)
+        return solve_chain(prior, options)
     designs, coverage = designs or {}, coverage or prior.coverage
     names = sorted(prior.normals.keys() | designs.keys())
     weights = {name: _weight(prior, name, designs.get(name, ())) for name in names}
@@ -107,7 +113,8 @@ def at_rest(solution: Solution) -> tuple[float, int]:
     This is the null hypothesis of the deformation test (Li et al., 26).
     """
     prior, still = solution.prior, Terms(steps=tuple(s for s in solution.terms.steps if s.points))
-    if still.steps or len(solution.system.conditions) or len(prior.normals) > 1 or prior.factors:
+    plain = not (prior.chained or still.steps or len(solution.system.conditions))
+    if not plain or len(prior.normals) > 1 or prior.factors:
         null = solve(prior, replace(solution.options, terms=still, zero=None))
         return null.vtpv, null.dof
     # Heights alone, with the same ones held as before, need no rank analysis and no border.

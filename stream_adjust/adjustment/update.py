@@ -12,6 +12,8 @@ import numpy as np
 
 from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.campaigns import counted_heights, counted_time, is_prolonged
+from stream_adjust.adjustment.chain.prior import beyond_the_chain
+from stream_adjust.adjustment.chain.solve import solve_chain
 from stream_adjust.adjustment.coverage import Coverage
 from stream_adjust.adjustment.heights import (
     coupled_graph,
@@ -51,6 +53,8 @@ def update(
         graph = extended_graph(graph, epoch)
     if heights := [epoch for epoch in epochs if isinstance(epoch, WeightedHeights)]:
         graph = coupled_graph(prior, graph, heights)
+    if prior.chained or _needs_chain(prior, epochs):
+        return solve_chain(prior.grown(graph), options, epochs)
     _check_size(prior, graph)
     prior = prior.grown(graph)
     coverage, designs = prior.coverage, defaultdict(list)
@@ -151,6 +155,19 @@ def _with_rough_heights(
     kernels.carry_heights(height, known, start, end, 1000 * epoch.levelling.dh_m)
     values[:, 0] = height
     return replace(prior, values=values)
+
+
+def _needs_chain(prior: Prior, epochs: Sequence[Observed]) -> bool:
+    """Whether there are too many knots for dense blocks, and nothing ties all times together."""
+    terms = prior.terms
+    if len(terms) <= limits.MAX_TERMS or not prior.knot_per_epoch:
+        return False
+    heights = prior.heights or any(isinstance(own, WeightedHeights) for own in epochs)
+    if terms.steps or terms.annual or prior.config.constraints or heights:
+        return False
+    if prior.normals:  # The caller can lay out the knots and sum the epochs again.
+        raise KnotInThePast(str(beyond_the_chain("an outside solution")))
+    return True
 
 
 def _check_size(prior: Prior, graph: Graph) -> None:

@@ -43,9 +43,7 @@ class CachedNetwork:
     def size(self) -> int:
         """Roughly the bytes that it holds, with its ids, analysis and last result."""
         prior = self.state.prior
-        weights = sum(
-            n.weight.diagonal.nbytes + n.weight.off.nbytes for n in prior.normals.values()
-        )
+        weights = sum(own.nbytes for own in prior.normals.values())
         monitor = self.state.monitor
         series = sum(own.window.cells.nbytes for own in (monitor.levelled, monitor.heights) if own)
         return 50_000 + 4 * weights + 2 * series + 2_000 * len(prior)

@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_adjust.adjustment.chain.prior import ChainNormals, ChainPrior
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.coverage import Coverage
 from stream_adjust.adjustment.gravity.prior import GravityPrior
@@ -71,6 +72,23 @@ class _Snapshot(msgspec.Struct, forbid_unknown_fields=True):
     history: History
 
 
+class _ChainSnapshot(_Snapshot):
+    """That of a chain. Each group has the arrays of a sparse matrix, and then its other sums."""
+
+    runs: np.ndarray
+    sums: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, int]]
+
+    @classmethod
+    def of(cls, common: _Snapshot, prior: ChainPrior) -> "_ChainSnapshot":
+        sums = {name: own.as_tuple() for name, own in prior.normals.items()}
+        return cls(**msgspec.structs.asdict(common), runs=prior.runs, sums=sums)
+
+    def on(self, prior: Prior) -> ChainPrior:
+        normals = {name: ChainNormals.from_tuple(*own) for name, own in self.sums.items()}
+        given = prior.config, prior.terms, prior.values, prior.graph, prior.coverage
+        return ChainPrior(*given, normals, runs=self.runs)
+
+
 def dump(state: State) -> bytes:
     """Encode a state, apart from its configuration."""
     prior, heights = state.prior, state.prior.heights
@@ -80,7 +98,7 @@ def dump(state: State) -> bytes:
         terms=prior.terms,
         values=prior.values,
         coverage=prior.coverage,
-        normals={name: _Normals.of(own) for name, own in prior.normals.items()},
+        normals={} if prior.chained else {k: _Normals.of(own) for k, own in prior.normals.items()},
         factors=prior.factors,
         absolute=prior.absolute,
         heights=(_Normals.of(heights.normals), heights.values) if heights else None,
@@ -91,6 +109,8 @@ def dump(state: State) -> bytes:
         scatter=state.scatter,
         history=state.history,
     )
+    if isinstance(prior, ChainPrior):
+        stored = _ChainSnapshot.of(stored, prior)
     packed = msgspec.msgpack.encode(stored, enc_hook=_encode)
     return b"".join([_HEAD, zlib.crc32(packed).to_bytes(4), packed])
 
@@ -102,7 +122,7 @@ def load(data: bytes, config: Config) -> State | None:
         return None
     try:
         plain = msgspec.msgpack.decode(packed, ext_hook=_decode_array)
-        stored = msgspec.convert(plain, _Snapshot)
+        stored = msgspec.convert(plain, _ChainSnapshot if "runs" in plain else _Snapshot)
     except (msgspec.DecodeError, TypeError, ValueError):
         return None
     if not _same_fields(stored, plain):
@@ -110,6 +130,8 @@ def load(data: bytes, config: Config) -> State | None:
     graph = Graph(Benchmarks(stored.ids), *stored.edges)
     normals = {name: own.on(graph) for name, own in stored.normals.items()}
     prior = Prior(config, stored.terms, stored.values, graph, stored.coverage, normals)
+    if isinstance(stored, _ChainSnapshot):
+        prior = stored.on(prior)
     if stored.heights is not None:
         summed, about = stored.heights
         prior = replace(prior, heights=HeightNormals(summed.on(graph), about))

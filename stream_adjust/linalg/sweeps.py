@@ -106,10 +106,15 @@ def factor_fronts(
                             target[a * stride + b] += source[a * size + b]
             c = child.sibling
 
+        if front.negative:  # The factor is that of the negated front, with -1 for D in L D Lᵀ.
+            _negate(panel, w + h)
+            _negate(update, h * h)
         if is_thin(k, w, h):
             factor_thin(unrolled, k, h // k, panel, update, reciprocal)
         else:
             factor_wide(w, h, panel, update, reciprocal)
+        if front.negative:
+            _negate(update, h * h)
         for j in range(front.width):
             used, failed = at(active, nodes[j] * k), at(dropped, nodes[j] * k)
             for a in range(k):
@@ -145,6 +150,8 @@ def invert_fronts(
             invert_thin(unrolled, k, h // k, panel, update, reciprocal, inverse)
         else:
             invert_wide(w, h, panel, update, inverse)
+        if front.negative:
+            inverse[0] -= 2 / (panel[0] * panel[0])
 
         for j in range(front.width):
             source, target = at(inverse, j * k * (w + 1)), at(diagonal, nodes[j] * k * k)
@@ -228,6 +235,8 @@ def solve_fronts(
         w, h = front.width * k, front.height * k
         panel, below = at(values, front.panel * k * k), at(rows, front.rows)
         nodes, x = at(node, front.column), at(solution, 0)
+        if front.negative:
+            _negate(at(x, nodes[0] * r), r)
         if is_thin(k, w, h):
             own, reciprocal = at(x, nodes[0] * k * r), at(reciprocals, front.column * k)
             for i in range(front.height):
@@ -246,6 +255,12 @@ def solve_fronts(
                 gemm(TRANSPOSED, PLAIN, w, r, h, -1.0, at(panel, w * w), w, others, r, 1.0, own, r)
             trsm(LEFT, TRANSPOSED, w, r, panel, w, own, r)
             _scatter(own, nodes, w // k, k * r, x)
+
+
+@subroutine
+def _negate(x: Pointer, count: int) -> None:
+    for a in range(count):
+        x[a] = -x[a]
 
 
 @subroutine

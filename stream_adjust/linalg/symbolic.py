@@ -41,6 +41,7 @@ FRONT = np.dtype(
         ("parent", np.int32),  # these three are fronts, or -1
         ("child", np.int32),
         ("sibling", np.int32),
+        ("negative", np.int32),  # 1 for a single column whose pivot is negative
         ("task", np.int32),
         ("handed", np.int32),  # 1 if its parent belongs to another task
     ]
@@ -180,6 +181,22 @@ def analyse(n: int, first: Indices, second: Indices, previous: Symbolic | None =
     return Symbolic(n, len(first), *structure, 3 * (n - len(node)), *sizes, *fresh)
 
 
+def analyse_in_order(
+    column: Indices, first: Indices, second: Indices, negative: Indices
+) -> Symbolic:
+    """Analyse a graph for a given `column` of each node, and for blocks of one unknown.
+
+    The `negative` nodes are Lagrange multipliers. There is no pivoting, so the order must make
+    their pivots negative and all others positive. Such a factor only solves and inverts.
+    """
+    tree, n = elimination_tree(column, first, second), len(column)
+    assert tree is not None
+    fronts, entries, rows, in_parent, tasks, sizes = _lay_out(tree, first, second, negative)
+    node, lines = np.argsort(tree.column), Lines(np.zeros((0, 2), np.int32), np.zeros(1, np.int64))
+    structure = lines, node, fronts, entries, node[rows], in_parent, tasks
+    return Symbolic(n, len(first), *structure, 0, *sizes, n, tree.work)
+
+
 def _extend(previous: Symbolic, number: Indices, first: Indices, second: Indices) -> Tree | None:
     """Return the tree of the previous order with the new junctions first, if it is good enough."""
     n = int(number.max(initial=-1)) + 1
@@ -199,12 +216,13 @@ def _extend(previous: Symbolic, number: Indices, first: Indices, second: Indices
 
 
 def _lay_out(
-    tree: Tree, first: Indices, second: Indices
+    tree: Tree, first: Indices, second: Indices, negative: Indices | slice = slice(0)
 ) -> tuple[Records, Records, Indices, Indices, list[Task], tuple[int, int, int, int]]:
     """Return the fields of `Symbolic` that describe the fronts, with columns for nodes."""
     n = len(tree.column)
     low, last_edge, next_edge = edges_by_row(tree.column, first, second)
     fronts, front_of = np.zeros(n, FRONT), np.empty(n, np.int64)
+    fronts["negative"][tree.column[negative]] = 1
     count = _group_columns(
         tree.parent, tree.height, np.bincount(low, minlength=n), fronts, front_of
     )
@@ -253,18 +271,21 @@ def _group_columns(
     """Merge columns into fronts, accepting a few stored zeros, and return how many there are.
 
     Each front's `parent` is left as a column, and its range of entries as reserved but empty.
+    On entry `negative` is that of each column, and such a column is merged with none.
     """
     count = width = zeros = edges = 0
     for j in range(len(parent)):
         merge = False
-        if j > 0 and parent[j - 1] == j and width < _MOST_WIDTH:
+        negative = fronts[j].negative
+        alone = j == 0 or negative + fronts[count - 1].negative > 0
+        if not alone and parent[j - 1] == j and width < _MOST_WIDTH:
             added = width * (height[j] + 1 - height[j - 1])
             zeros += added
             few_zeros = added == 0 or zeros <= _MOST_ZEROS_SHARE * (width + 1) * (height[j] + width)
             merge = few_zeros and (width > 1 or height[j - 1] > _THIN_HEIGHT)
         if not merge:
             front = fronts[count]
-            front.column = j
+            front.column, front.negative = j, negative
             front.entries = front.entries_end = edges
             count += 1
             width = zeros = 0

@@ -59,6 +59,10 @@ class Terms:
         return list(pairwise(edges)) if self.rate else []
 
     @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.array(self.segments).T.copy()
+
+    @cached_property
     def kinds(self) -> tuple[str, ...]:
         """What each column is."""
         return (
@@ -116,9 +120,9 @@ class Terms:
         for step in self.steps:
             next(columns)[:] = 1.0 * (time_us >= step.time_us) - (origin_us >= step.time_us)
         if self.knots:
-            for start, end in self.segments:
-                spent = np.clip(time_us, start, end) - np.clip(origin_us, start, end)
-                next(columns)[:] = spent / YEAR_US
+            now, then = (np.clip(np.reshape(t, (-1, 1)), *self._ends) for t in (time_us, origin_us))
+            first, last = 1 + len(self.steps), 1 + len(self.steps) + len(self.segments)
+            rows[:, first:last], columns = (now - then) / YEAR_US, iter(rows.T[last:])
         elif self.rate:
             next(columns)[:] = years
         if self.acceleration:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.least_squares import transformed
+from stream_adjust.adjustment.chain.system import ChainSystem
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.model.errors import name_some
@@ -41,6 +42,8 @@ def necessary_redundancy(k: float, groups: int = 1) -> float:
 def group_redundancies(solution: Solution) -> np.ndarray:
     """`n - tr(Q N)` of each group, in the order of the prior's normals."""
     prior, system = solution.prior, solution.system
+    if isinstance(system, ChainSystem):
+        return np.maximum(system.redundancies(prior), 0.0)
     inverse, embedding = system.pinned_inverse, prior.terms.embedding(solution.terms)
     shares = []
     for name, normals in prior.normals.items():
