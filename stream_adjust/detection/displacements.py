@@ -13,9 +13,8 @@ from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.detection.significance import Test, ground_test, quadratic_test
 from stream_adjust.model.terms import Quantity
-from stream_adjust.noise.propagation import Propagation
 from stream_adjust.noise.quadratic import shares_of_epoch, shares_of_heights
-from stream_adjust.noise.uncertainty import measuring_factor
+from stream_adjust.noise.uncertainty import measuring_factor, propagation
 from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.heights import WeightedHeights
 from stream_adjust.observations.levelling import WeightedLevelling
@@ -154,7 +153,7 @@ def _unpredicted_noise(
     Also that times `1 - leverage`, as it counts in `vᵀPv`. `solution` has the terms that predict.
     """
     assert before.ground is not None
-    ground = Propagation(solution.prior, solution.system, before.ground, None)
+    ground = propagation(solution, before.ground)
     variance, of_white = ground.fits.prediction_variance(time_us)
     left, (receivers, blocks) = variance / of_white, ground.inherited()
     rows = solution.terms.basis(time_us, solution.prior.coverage.origin_us[receivers])

@@ -119,9 +119,8 @@ def deformation_gain(solution: Solution) -> tuple[Gain, Solution] | None:
         return None
     shares = None
     if (ground := Uncertainty(solution).ground) is not None:
-        if (prior.config.constraints or len(ground.fits.fixed) > 1) and len(
-            prior
-        ) < _MANY_BENCHMARKS:
+        held = prior.config.constraints or len(ground.fits.fixed) > 1
+        if held and len(prior) < _MANY_BENCHMARKS and not prior.chained:
             null = solve(prior, replace(solution.options, terms=still, zero=None))
             shares = shares_between(ground, solution, solution, null)
         else:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
+from stream_adjust.adjustment.chain.prior import beyond_the_chain
 from stream_adjust.adjustment.conditions import GRAVITY
 from stream_adjust.adjustment.gravity.prior import GravityPrior
 from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
@@ -131,6 +132,8 @@ def _with_gravity(
     options = _for_levelling(state.prior, observed, options)
     alone, groups, warnings = _level(state.prior, observed, options)
     prior = state.prior if alone is None else alone.prior
+    if prior.chained:
+        raise beyond_the_chain("gravity")
     gravity = (state.gravity or GravityPrior()).following(prior.terms, config)
     for epoch, campaign in zip(surveyed, campaigns, strict=True):
         gravity = gravity.added(campaign, epoch.time_us or 0, config)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from stream_adjust.adjustment.start import starting_prior
-from stream_adjust.adjustment.update import KnotInThePast, Observed, update
+from stream_adjust.adjustment.update import KnotInThePast, Observed, update, with_knots
 from stream_adjust.engine import pipeline, slips, snapshot
 from stream_adjust.engine.continuity import adopted
 from stream_adjust.engine.entry import NO_DECISIONS, Decisions
@@ -138,6 +138,7 @@ class Replay:
         for arrival in reversed(store.milestones(network)):
             data, decisions = store.milestone(network, arrival)
             state = snapshot.load(data, config)
+            state = state and self._laid_out(state)
             if state and usable(state) and store.epochs(network, after=arrival):
                 store.replace_decisions(network, decisions)
                 return arrival, _with_stated_steps(state)
@@ -145,9 +146,22 @@ class Replay:
         store.replace_decisions(network, {})
         return 0, self._first(config)
 
+    def _laid_out(self, state: State) -> State | None:
+        """A milestone with the knots of all stored epochs; None if its sums cannot take them."""
+        prior = state.prior
+        if not prior.knot_per_epoch:
+            return state
+        times = self._store.times(self._network)
+        if prior.config.steps or not set(times[:-1]).issuperset(prior.terms.knots):
+            return None
+        try:
+            return replace(state, prior=with_knots(prior, times))
+        except KnotInThePast:
+            return None
+
     def _add_milestone(self, arrival: int, state: State) -> None:
         """Add one, and thin the others: those 2ⁿ milestones back are 2ⁿ apart."""
-        if state.prior.knot_per_epoch:  # Its replay lays out all the knots beforehand.
+        if state.prior.knot_per_epoch and not state.prior.chained:  # The replay is short.
             return
         earlier = self._store.milestones(self._network)
         number = max(earlier.values(), default=0) + 1

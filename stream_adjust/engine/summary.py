@@ -93,6 +93,12 @@ class _Widened(Uncertainty):
         passed = np.einsum("nk,nkr->nr", rows, self.responses) * (cofactor > 0)[:, None]
         return np.sqrt(sd**2 + np.einsum("nr,nr->n", passed, passed))
 
+    def rate_variances(self) -> np.ndarray:
+        variance = super().rate_variances()
+        if self.responses is None:
+            return variance
+        return variance + np.square(self.responses[:, 1:]).sum(axis=2) * (variance > 0)
+
 
 def solution_fields(solution: Solution, history: History | None = None) -> dict[str, Any]:
     """The fields of a result that follow from the solution, and from the epochs that are kept."""

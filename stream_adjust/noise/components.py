@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment.least_squares import transformed
 from stream_adjust.adjustment.chain.system import ChainSystem
+from stream_adjust.adjustment.least_squares import transformed
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.model.errors import name_some

@@ -36,7 +36,7 @@ class OwnFits:
 
     def __init__(self, prior: Prior, estimability: Estimability, ground: GroundNoise) -> None:
         ground, self.terms = with_benchmarks(ground, len(prior)), estimability.terms
-        self.fixed, free = _fixed_points(prior), estimability.active
+        self.fixed, free = fixed_points(prior), estimability.active
         if len(self.fixed):
             free = free.copy()
             free[self.fixed] = _ordinary_terms(prior, estimability, self.fixed)
@@ -143,7 +143,8 @@ def _scale(table: np.ndarray, row: np.ndarray, variance: np.ndarray, total: np.n
             )
 
 
-def _fixed_points(prior: Prior) -> np.ndarray:
+def fixed_points(prior: Prior) -> np.ndarray:
+    """The points of a fixed or weighted datum."""
     datum = prior.config.datum
     found = prior.graph.benchmarks.find(datum.named if datum.kind in ("fixed", "weighted") else ())
     return found[found >= 0]

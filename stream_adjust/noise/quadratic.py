@@ -12,6 +12,7 @@ import numpy as np
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.linalg.jit import as_input, compiled
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
+from stream_adjust.noise.chain import ChainPropagation
 from stream_adjust.noise.propagation import Propagation, inner
 
 _MOST_EXACT = 64  # degrees of freedom; with more, a sample of forms gives their mean and variance
@@ -93,6 +94,8 @@ def shares_of_motion(ground: Propagation, solution: Solution) -> Shares:
 
     Heights are eliminated section by section, which is exact if all epochs have the same sections.
     """
+    if isinstance(ground, ChainPropagation):
+        return Shares(*ground.traces_of_motion())
     blocks, weight, terms = ground.local, solution.system.weight, solution.terms
     if named := [column for column, step in enumerate(terms.steps, 1) if step.points]:
         kept = np.zeros(solution.values.shape, bool)

@@ -32,7 +32,7 @@ def _flicker_mixture() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rate, coupling.sum(axis=1), coupling * np.exp(-np.add.outer(rate, rate))
 
 
-_FLICKER = _flicker_mixture()
+FLICKER_MIXTURE = _flicker_mixture()
 
 
 def fit_coefficients(basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def unit_covariances(samples: Samples, coefficients: np.ndarray) -> np.ndarray:
     half = np.zeros((series, len(COMPONENTS), sums, sums))
     given = samples.time_us, samples.epochs, samples.step_us, samples.interval_years, coefficients
     time_us, epochs, step_us, interval, columns = (as_input(table, float) for table in given)
-    _accumulate(time_us, epochs, step_us, interval, columns, *_FLICKER, half)
+    _accumulate(time_us, epochs, step_us, interval, columns, *FLICKER_MIXTURE, half)
     return half + half.mT
 
 

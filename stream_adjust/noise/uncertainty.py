@@ -1,14 +1,19 @@
 """The one stochastic model: from a solution's cofactors to the variances that are published."""
 
+from functools import cached_property
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from stream_adjust.adjustment.chain.solve import ChainSolution
 from stream_adjust.adjustment.conditions import GRAVITY
 from stream_adjust.adjustment.coverage import padded
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
+from stream_adjust.model.ground import GroundNoise
 from stream_adjust.model.terms import Quantity
+from stream_adjust.noise.chain import ChainPropagation
 from stream_adjust.noise.propagation import Propagation
 
 _PROPAGATED: "WeakKeyDictionary[Solution, Propagation]" = WeakKeyDictionary()
@@ -18,6 +23,15 @@ def measuring_factor(prior: Prior) -> float:
     """The variance factor of the observations' own errors, in a prior with ground noise."""
     assert prior.ground is not None
     return prior.ground.measuring if prior.config.variance == "posterior" else 1.0
+
+
+def propagation(
+    solution: Solution, ground: GroundNoise, of_conditions: np.ndarray | None = None
+) -> Propagation:
+    """What some ground noise adds to a solution's covariance."""
+    if isinstance(solution, ChainSolution):
+        return cast(Propagation, ChainPropagation(solution.prior, solution.system, ground))
+    return Propagation(solution.prior, solution.system, ground, of_conditions)
 
 
 class Uncertainty:
@@ -51,15 +65,14 @@ class Uncertainty:
         self.scale, self.dof = float(np.sqrt(measuring_factor(solution.prior))), ground.dof
         self._disturbed = padded(ground.disturbed, len(solution.values))
         if solution not in _PROPAGATED:
-            given = solution.prior, solution.system, ground, self._of_gravity()
-            _PROPAGATED[solution] = Propagation(*given)
+            _PROPAGATED[solution] = propagation(solution, ground, self._of_gravity())
         self.ground = _PROPAGATED[solution]
 
     def _of_gravity(self) -> np.ndarray | None:
         """Gravity's cofactors are relative to σ₀², so `scale` leaves out a part of its errors."""
-        conditions = self.solution.system.bordered
-        if GRAVITY not in conditions.names:
+        if GRAVITY not in self.solution.system.conditions.names:
             return None
+        conditions = self.solution.system.bordered
         own = np.array([name == GRAVITY for name in conditions.names])
         return (self.solution.scale**2 - self.scale**2) * conditions.cofactor * np.outer(own, own)
 
@@ -91,7 +104,21 @@ class Uncertainty:
         value, cofactor = self.solution.published(column)
         if column is None:
             return value, cofactor
+        if column and self.solution.prior.chained:
+            return value, self._rate_sd[column - 1] + 0.0 * cofactor
         return value.copy(), self.sd(self.solution.system.published[column], cofactor)
+
+    @cached_property
+    def _rate_sd(self) -> np.ndarray:
+        return np.sqrt(self.rate_variances()).T.copy()
+
+    def rate_variances(self) -> np.ndarray:
+        """Those of all rates of a chain at once, of shape (benchmarks, segments)."""
+        cofactor = cast(ChainSolution, self.solution).system.term_cofactors[:, 1:]
+        if self.ground is None:
+            return self._judge.scale**2 * cofactor
+        added = cast(ChainPropagation, self.ground).rate_variances * (cofactor > 0)
+        return self.at_least_formal(self.scale**2 * cofactor + added, cofactor, slice(None))
 
     def estimate(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """A quantity of each benchmark, and its standard deviation; NaN where not determined."""

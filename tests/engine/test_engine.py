@@ -151,7 +151,7 @@ def test_an_epoch_of_another_network_is_refused(ground):
 def test_too_many_knots_are_refused_with_advice(epochs, monkeypatch):
     monkeypatch.setattr(limits, "MAX_TERMS", 5)
     with pytest.raises(AdjustmentError, match="list fewer knots"):
-        stream(epochs, keeping(model="piecewise"))
+        stream(epochs, keeping(model="piecewise", annual=True))
 
 
 @pytest.mark.parametrize("stored", [True, False])

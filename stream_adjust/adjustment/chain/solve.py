@@ -30,6 +30,7 @@ _MOST_PASSES = 6
 class ChainSolution(Solution):
     """A solution whose rates are published from one table."""
 
+    prior: ChainPrior
     system: ChainSystem  # type: ignore[assignment]
 
     def published(self, column: int | None) -> tuple[np.ndarray, np.ndarray]:
