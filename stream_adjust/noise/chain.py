@@ -69,7 +69,7 @@ class ChainPropagation:
 
     @cached_property
     def _fit(self) -> sparse.csr_array:
-        """From the grid to the nodes. A benchmark without a rate has the noise of its last epoch."""
+        """From the grid to the nodes. One without a rate has the noise of its last epoch."""
         nodes, (count, size) = self._system.nodes, self._shape
         rated = self._system.estimability.active[:, 1:].any(axis=1)[nodes.benchmark]
         last = np.searchsorted(self._times_us, self._prior.coverage.last_us)[nodes.benchmark]
