@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Analysis"]
 
-_MOST_GROUPS = 20
+_MOST_GROUPS = 20  # for variance components
 
 Ids = str | Sequence[str]
 
@@ -78,7 +78,7 @@ class Analysis:
         rejected = zip(
             current, np.split(outcome.result.observations["rejected"], cuts), strict=True
         )
-        self._take(outcome.result, outcome.state, outcome.solution, rejected, start)
+        self._set_up(outcome.result, outcome.state, outcome.solution, rejected, start)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str], network: str | None = None) -> Self:
@@ -89,10 +89,10 @@ class Analysis:
                 (epoch, decisions.mask(epoch)) for epoch, decisions in saved.record.epochs()
             )
             result, solution = saved.result, pipeline.restate(saved.state).solution
-            analysis._take(result, saved.state, solution, rejected, saved.record.start())
+            analysis._set_up(result, saved.state, solution, rejected, saved.record.start())
         return analysis
 
-    def _take(
+    def _set_up(
         self,
         result: Result,
         state: State,
@@ -100,16 +100,19 @@ class Analysis:
         rejected: Iterable[tuple[Epoch, np.ndarray]],
         start: Start | None,
     ) -> None:
+        """Keep what the questions need. `rejected` has each epoch with its rejected rows marked."""
         config, kept, heights = state.prior.config, {}, []
-        for epoch, out in rejected:
-            if not out.all():
-                kept[epoch.epoch] = WeightedLevelling.of(epoch, config).select(~out)
+        for epoch, left_out in rejected:
+            if not left_out.all():
+                kept[epoch.epoch] = WeightedLevelling.of(epoch, config).select(~left_out)
             if epoch.heights:
                 heights.append(WeightedHeights.of(epoch, config))
         self.result, self.config = independent_copy(result), independent_copy(config)
         self._state, self._epochs = state, list(kept)
         screened = list(kept.values())
-        self._levelled = None if solution is None else Study(solution, screened, start, heights)
+        self._study_or_none = (
+            None if solution is None else Study(solution, screened, start, heights)
+        )
 
     def __repr__(self) -> str:
         result = self.result
@@ -122,9 +125,10 @@ class Analysis:
 
     @property
     def _study(self) -> Study:
-        if self._levelled is None:
+        """The adjusted levelling and heights. A network of gravity alone has none."""
+        if self._study_or_none is None:
             raise InputError(f"network {self.result.network} has no levelling")
-        return self._levelled
+        return self._study_or_none
 
     def _of_levelling(self, subject: str) -> Study:
         """The study of the levelling alone, for a question that heights have no part in."""
@@ -146,9 +150,9 @@ class Analysis:
         changes = {key: value for key, value in given.items() if value is not None}
         other = copy.copy(self)
         other.config = self.config.replace(**changes)
-        if (study := self._levelled) is not None:
+        if (study := self._study_or_none) is not None:
             prior = replace(study.solution.prior, config=independent_copy(other.config))
-            other._levelled = replace(study, solution=replace(study.solution, prior=prior))
+            other._study_or_none = replace(study, solution=replace(study.solution, prior=prior))
         return other
 
     def global_tests(self) -> Columns:
@@ -289,22 +293,19 @@ class Analysis:
 
         Those tables, `gravity_gain` and `gravity_benchmarks`, are absent if gravity adds nothing.
         """
-        study = self._levelled
+        study = self._study_or_none
         options = [] if study is None else [study.solution.options]
         if (findings := gravity_findings(self._state, *options)) is None:
             raise InputError(f"network {self.result.network} has no gravity")
-        tables, alone, joint = (
-            {"gravity_stations": findings.stations},
-            findings.alone,
-            findings.solution,
-        )
+        tables = {"gravity_stations": findings.stations}
+        alone, joint = findings.alone, findings.solution
         if study is not None and alone is not None and joint is not None and joint is not alone:
             tables["gravity_gain"] = compare_with_gravity(alone, joint, study.screened)
             tables["gravity_benchmarks"] = gain_by_benchmark(alone, joint, study.screened)
         return tables
 
     def _find(self, ids: Ids) -> np.ndarray:
-        """An id wins over its reading as a pattern."""
+        """The indices of ids and patterns. A text that is an id is never read as a pattern."""
         benchmarks, names = self._study.benchmarks, []
         for text in map(str, _as_list(ids)):
             if text in benchmarks.index or not set(text) & set("*?["):

@@ -1,24 +1,21 @@
 """Each benchmark's height epoch by epoch, beside the fitted motion."""
 
 import hashlib
-from collections.abc import MutableMapping
-from dataclasses import replace
+from collections.abc import Callable, MutableMapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from stream_adjust.adjustment.options import SolveOptions
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.residuals import design_of
 from stream_adjust.adjustment.solution import Solution
-from stream_adjust.adjustment.update import update
-from stream_adjust.model.config import Config
+from stream_adjust.adjustment.update import extended_graph
 from stream_adjust.model.ground import WHITE
 from stream_adjust.noise.uncertainty import Uncertainty
+from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.screening.single_epoch import Geometry
 
-_ALONE = Config(model="static", variance="prior")
-_ALONE_IN_GROUPS = _ALONE.replace(variance_components=True)
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -36,20 +33,18 @@ class Campaign:
     """
 
     def __init__(self, prior: Prior, observations: WeightedLevelling, weights: np.ndarray) -> None:
-        empty = Prior.empty(_ALONE_IN_GROUPS if prior.factors else _ALONE)
-        levelling = observations.levelling
-        own = empty.graph.benchmarks.locate(levelling.start, levelling.end)[0]
-        self.benchmarks = prior.graph.benchmarks.find(own.ids)
-        datum = SolveOptions(datum_weights=weights[self.benchmarks])
-        self._alone = update(replace(empty, factors=prior.factors), [observations], datum)
-        self._design = design_of(self._alone, observations)
-        self.part, self.cofactor = self._alone.estimability.component, self._alone.published(0)[1]
+        if prior.factors:
+            observations = observations.reweighted(observations.variance_factors(prior.factors))
+        graph = extended_graph(Graph(), observations)  # The network may be far larger.
+        self.benchmarks = prior.graph.benchmarks.find(graph.benchmarks.ids)
+        self._geometry = Geometry(graph, observations)
+        self.part = self._geometry.part
+        self._shares, self.cofactor = self._geometry.datum(weights[self.benchmarks])
 
-    def heights(self, weighted_misfit: np.ndarray) -> np.ndarray:
-        """The heights `Q BᵀP l` for given `P l`."""
-        right_hand_side, design = np.zeros(self._alone.values.shape), self._design
-        design.add_transposed(right_hand_side, weighted_misfit)
-        return self._alone.system.apply_cofactor(right_hand_side[:, :, None])[:, 0, 0]
+    def heights(self, misfit_mm: np.ndarray) -> np.ndarray:
+        """The heights that fit some values of the observations best, in the datum."""
+        heights = self._geometry.heights(misfit_mm)
+        return heights - self._geometry.in_part(self._shares * heights)
 
     def sd(self, solution: Solution) -> np.ndarray:
         """That of each height: the campaign's own errors, and any white ground noise."""
@@ -57,9 +52,7 @@ class Campaign:
         if uncertainty.ground is None:
             return uncertainty.formal_sd(self.cofactor)
         white = uncertainty.ground.fits.variance[self.benchmarks, WHITE]
-        weight = self._alone.estimability.datum.weight[:, 0]
-        share = weight / np.bincount(self.part, weight)[self.part]
-        white = white * (1 - 2 * share) + np.bincount(self.part, share**2 * white)[self.part]
+        white = white * (1 - 2 * self._shares) + self._geometry.in_part(self._shares**2 * white)
         return np.sqrt(uncertainty.scale**2 * self.cofactor + np.maximum(white, 0.0))
 
     def difference_sd(self, solution: Solution, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -80,8 +73,10 @@ class Campaign:
         one, other, cofactor = place[one], place[other], np.full(len(one), np.nan)
         tied = (one >= 0) & (other >= 0) & (self.part[one] == self.part[other])
         one, other = one[tied], other[tied]
-        cross = _cross_blocks(self._alone, one, other)[:, 0, 0]
-        cofactor[tied] = np.maximum(self.cofactor[one] + self.cofactor[other] - 2 * cross, 0.0)
+        geometry = self._geometry  # A difference has the same cofactor in any datum.
+        cross = _cross_blocks(lambda own: geometry.solve(own[:, 0]), (geometry.size, 1), one, other)
+        both = geometry.cofactor[one] + geometry.cofactor[other]
+        cofactor[tied] = np.maximum(both - 2 * cross[:, 0, 0], 0.0)
         return cofactor
 
 
@@ -122,7 +117,7 @@ def epoch_heights(
     key = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
     if (campaign := campaigns.get(key)) is None:
         campaign = campaigns[key] = Campaign(prior, observations, weights)
-    departure = campaign.heights(design.weighted(design.misfit(solution.values)) / factor)
+    departure = campaign.heights(design.misfit(solution.values))
     rows = solution.terms.basis(
         observations.epoch_us, prior.coverage.origin_us[campaign.benchmarks]
     )
@@ -167,14 +162,20 @@ class FittedMotion:
         It costs a solve per term for each distinct benchmark in `one`.
         """
         left, right = self._rows[other], self._rows[one]
-        cofactors = left @ _cross_blocks(self._solution, one, other) @ right.mT
+        apply, shape = self._solution.system.apply_cofactor, self._solution.values.shape
+        cofactors = left @ _cross_blocks(apply, shape, one, other) @ right.mT
         cross = Uncertainty(self._solution).cross_blocks(other, left, one, right, cofactors)
         return self.covariance(one) + self.covariance(other) - cross - cross.mT
 
 
-def _cross_blocks(solution: Solution, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The block `Q[other, one]` of each pair of benchmarks."""
-    count, size = solution.values.shape
+def _cross_blocks(
+    apply: Callable[[np.ndarray], np.ndarray],
+    shape: tuple[int, ...],
+    one: np.ndarray,
+    other: np.ndarray,
+) -> np.ndarray:
+    """The block `Q[other, one]` of each pair of benchmarks. `apply` multiplies with Q."""
+    count, size = shape
     blocks = np.empty((len(one), size, size))
     sources, source = np.unique(one, return_inverse=True)
     at_once = max(1, _NUMBERS_AT_ONCE // (count * size * size))
@@ -182,7 +183,7 @@ def _cross_blocks(solution: Solution, one: np.ndarray, other: np.ndarray) -> np.
         chunk = sources[start : start + at_once]
         units = np.zeros((count, size, len(chunk), size))
         units[chunk, :, np.arange(len(chunk))] = np.eye(size)
-        columns = solution.system.apply_cofactor(units.reshape(count, size, -1))
+        columns = apply(units.reshape(count, size, -1))
         inside = (source >= start) & (source < start + at_once)
         blocks[inside] = columns.reshape(units.shape)[other[inside], :, source[inside] - start]
     return blocks

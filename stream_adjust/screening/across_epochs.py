@@ -234,13 +234,13 @@ def _against_neighbours(
     """
     first, second, size = graph.first[found.edge], graph.second[found.edge], len(graph.benchmarks)
     weight = 1 / found.variance
-    pull = weight * found.mm
+    weighted = weight * found.mm
     total = np.bincount(first, weight, size) + np.bincount(second, weight, size)
-    raised = np.bincount(second, pull, size) - np.bincount(first, pull, size)
+    raised = np.bincount(second, weighted, size) - np.bincount(first, weighted, size)
     isolated, witnessed, calm = np.ones((3, len(weight)), bool)
     for end, way in (first, -1), (second, 1):
         others = np.maximum(total[end] - weight, 1e-9 * total[end] + 1e-300)
-        moved = np.abs(raised[end] - way * pull) / others * (others > 1e-6 * total[end])
+        moved = np.abs(raised[end] - way * weighted) / others * (others > 1e-6 * total[end])
         evidence = others * ((np.abs(found.mm) - moved) ** 2 - moved**2)
         isolated &= evidence > -margin / 4
         witnessed &= evidence > margin
@@ -286,10 +286,10 @@ class _Loops:
     def _errors(self, corrected: np.ndarray) -> np.ndarray:
         """What the loops take each rise's error to be, with the others corrected."""
         correction, checked = self._found.mm * corrected, self._checks > 0
-        pull = self._geometry.fit(self._mm - correction).weighted_misfit
-        usual = np.median(pull[checked] ** 2 / self._checks[checked]) / NORMAL_MEDIAN**2
+        weighted = self._geometry.fit(self._mm - correction).weighted_misfit
+        usual = np.median(weighted[checked] ** 2 / self._checks[checked]) / NORMAL_MEDIAN**2
         self._factor = max(min(self._factor, float(usual)), 1.0)
-        return correction + pull / np.where(checked, self._checks, np.inf)
+        return correction + weighted / np.where(checked, self._checks, np.inf)
 
     def _judge(self, corrected: np.ndarray, limits: _Limits) -> tuple[np.ndarray, np.ndarray]:
         found, error = self._found, self._errors(corrected)

@@ -17,12 +17,12 @@ _MOST_NAMED = 100  # benchmarks of one loop
 _USUAL_TOLERANCE = 4.0  # times sigma_km_mm
 
 
-class _Checks(NamedTuple):
+class _Tolerances(NamedTuple):
     """The repeated sections or the loops of a survey, without their misclosures."""
 
     length_km: np.ndarray
     tolerance_mm: np.ndarray
-    names: Callable[[int], list[str]]  # of the benchmarks of one
+    names: Callable[[int], list[str]]  # the ids of the benchmarks of one of them
 
 
 def tolerance_mm_km(config: Config) -> float:
@@ -41,7 +41,9 @@ def misclosures(screening: Screening, graph: Graph, config: Config, epoch: str) 
     sections, loops = graph.remember(
         "misclosures",
         (geometry, given_km.tobytes(), tolerance, config.sigma_km_mm),  # NaN equals NaN in bytes
-        lambda: _checks(geometry, graph.benchmarks.column, given_km, config.sigma_km_mm, tolerance),
+        lambda: _tolerances(
+            geometry, graph.benchmarks.column, given_km, config.sigma_km_mm, tolerance
+        ),
     )
     of_sections, ends = _table(sections, _spreads(fit), epoch)
     of_sections["worst"] |= {"from": [end[0] for end in ends], "to": [end[1] for end in ends]}
@@ -62,9 +64,10 @@ def _spreads(fit: EpochAdjustment) -> np.ndarray:
     return (high - low)[geometry.repeated]
 
 
-def _checks(
+def _tolerances(
     geometry: Geometry, ids: np.ndarray, given_km: np.ndarray, sigma_km_mm: float, tolerance: float
-) -> tuple[_Checks, _Checks]:
+) -> tuple[_Tolerances, _Tolerances]:
+    """Those of the repeated sections, and those of the loops."""
     implied = (geometry.sigma_mm / sigma_km_mm) ** 2
     length = (
         geometry.by_section(np.where(given_km > 0, given_km, implied) * geometry.keep)
@@ -84,19 +87,19 @@ def _checks(
         return ids[ends[number]].tolist()
 
     return (
-        _Checks(length[repeated], tolerance * np.sqrt(length[repeated]), at_ends),
-        _Checks(round_km, tolerance * np.sqrt(round_km), round_loop),
+        _Tolerances(length[repeated], tolerance * np.sqrt(length[repeated]), at_ends),
+        _Tolerances(round_km, tolerance * np.sqrt(round_km), round_loop),
     )
 
 
 def _table(
-    checks: _Checks, misclosure_mm: np.ndarray, epoch: str
+    tolerances: _Tolerances, misclosure_mm: np.ndarray, epoch: str
 ) -> tuple[dict[str, Any], list[list[str]]]:
-    """The counts and the numbers of the worst, and the benchmarks of each of these."""
+    """A table of the worst misclosures, and the benchmarks that belong to each of its rows."""
     count, exceeding = len(misclosure_mm), 0
     worst = np.zeros((5, min(count, MOST_LISTED)))
     if count:
-        exceeding = _rank(misclosure_mm, checks.length_km, checks.tolerance_mm, worst)
+        exceeding = _rank(misclosure_mm, tolerances.length_km, tolerances.tolerance_mm, worst)
     _, number, mm, km, allowed = worst.tolist()
     columns = {
         "epoch": [epoch] * len(mm),
@@ -104,14 +107,14 @@ def _table(
         "length_km": km,
         "tolerance_mm": allowed,
     }
-    names = [checks.names(int(own)).copy() for own in number]
+    names = [tolerances.names(int(own)).copy() for own in number]
     return {"count": count, "exceeding": exceeding, "worst": columns}, names
 
 
 def joined_misclosures(reports: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The misclosures of several epochs as one report."""
     joined = dict(reports[0])
-    for name in ("sections", "loops") * (len(reports) > 1):
+    for name in ("sections", "loops") if len(reports) > 1 else ():
         tables = [report[name] for report in reports]
         columns = {key: [x for t in tables for x in t["worst"][key]] for key in tables[0]["worst"]}
         ratio = np.abs(columns["misclosure_mm"]) / columns["tolerance_mm"]

@@ -44,19 +44,21 @@ def restless_ground(
     """
     years = np.asarray(years, float)
     shape = (len(years), benchmarks)
+    # Each kind has a stream of its own, so that more epochs change none of the earlier draws.
     common, white, flicker, walk = generator.spawn(4)
-    own = np.asarray(amplitudes) * common.lognormal(0.0, spread, (benchmarks, len(COMPONENTS)))
+    drawn = np.asarray(amplitudes) * common.lognormal(0.0, spread, (benchmarks, len(COMPONENTS)))
     phase = common.uniform(0, 2 * np.pi, benchmarks)
-    noise = own[:, ANNUAL] * np.cos(2 * np.pi * years[:, None] + phase)
-    noise += own[:, WHITE] * white.standard_t(_TAIL_DOF, shape) * np.sqrt(1 - 2 / _TAIL_DOF)
+    noise = drawn[:, ANNUAL] * np.cos(2 * np.pi * years[:, None] + phase)
+    noise += drawn[:, WHITE] * white.standard_t(_TAIL_DOF, shape) * np.sqrt(1 - 2 / _TAIL_DOF)
     strides = np.sqrt(np.diff(years, prepend=years[0]))[:, None] * walk.standard_normal(shape)
-    noise += own[:, WALK] * np.cumsum(strides, axis=0)
+    noise += drawn[:, WALK] * np.cumsum(strides, axis=0)
     response, scale = _flicker_filter(years)
+    # Flicker noise is white noise convolved with the response. Padding keeps it from wrapping.
     size = 2 * len(years)
     spectrum = scipy.fft.rfft(scale[:, None] * flicker.standard_normal(shape), size, axis=0)
     spectrum *= scipy.fft.rfft(response, size)[:, None]
-    noise += own[:, FLICKER] * scipy.fft.irfft(spectrum, size, axis=0)[: len(years)]
-    return RestlessGround(noise, own)
+    noise += drawn[:, FLICKER] * scipy.fft.irfft(spectrum, size, axis=0)[: len(years)]
+    return RestlessGround(noise, drawn)
 
 
 def ground_covariance(years: np.ndarray, amplitudes: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -73,7 +75,11 @@ def ground_covariance(years: np.ndarray, amplitudes: Sequence[float] | np.ndarra
 
 
 def _flicker_filter(years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The impulse response of half an integration, and the scale of each epoch's impulse."""
+    """The filter that makes flicker noise of white noise, and the scale of each epoch's draw.
+
+    A random walk is white noise summed once. Flicker noise lies halfway, so its impulse response
+    is the series of `(1 - z)^(-1/2)`, and a draw grows with the fourth root of its interval.
+    """
     lag = np.arange(1, len(years))
     response = np.cumprod(np.append(1.0, (lag - 0.5) / lag))
     interval = np.diff(years) if len(years) > 1 else np.ones(1)

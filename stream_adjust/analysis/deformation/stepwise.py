@@ -215,18 +215,18 @@ class Stepwise:
         return ceiling @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ ceiling
 
     def _least_p(self, ceilings: list[np.ndarray]) -> np.ndarray:
-        """A floor under each held term's p-value, from how hard the observations pull at it."""
+        """A floor under each held term's p-value, from its right-hand side `BᵀP (l - B y)`."""
         prior = self.solution.prior
-        pull = sum(
+        right = sum(
             own.right_hand_side / prior.factors.get(n, 1.0) for n, own in prior.normals.items()
         )
-        pull = pull @ prior.terms.embedding(self.solution.terms)
+        right = right @ prior.terms.embedding(self.solution.terms)
         least = np.ones(self.dropped.shape)
         for number, choice in enumerate(self.choices):
             own = self._columns(number)
-            gain = np.einsum("na,nab,nb->n", pull[:, own], ceilings[number], pull[:, own])
+            gain = np.einsum("na,nab,nb->n", right[:, own], ceilings[number], right[:, own])
             large = gain > form_scale(self.full)[0] ** 2 / 4
             least[large, number] = form_p(self.full, gain[large], len(choice.columns))
-        # Conditions pull as well, so the benchmarks that they name are always tried.
+        # Conditions act on the terms as well, so the benchmarks that they name are always tried.
         least[[s.benchmark for row in self.solution.system.conditions.rows for s in row]] = 0.0
         return least

@@ -71,10 +71,6 @@ def _with_edges(solution: Solution, candidates: Candidates) -> Solution:
     return replace(solve(prior.grown(graph), solution.options), vtpv=solution.vtpv)
 
 
-def _t(matrices: np.ndarray) -> np.ndarray:
-    return matrices.transpose(0, 2, 1)
-
-
 class _GreedySelection:
     """G and the projected M of every candidate, kept up to date as sections are taken."""
 
@@ -101,7 +97,7 @@ class _GreedySelection:
         self._outer = np.zeros_like(self._inner)
         for column in range(0, self._probes.shape[1], 8):
             seen = self._seen(self._responses[:, :, column : column + 8])
-            self._outer += seen @ _t(seen)
+            self._outer += seen @ seen.mT
 
     def _seen(self, vectors: np.ndarray) -> np.ndarray:
         """`Lᵀ · vectors` for every candidate."""
@@ -111,25 +107,25 @@ class _GreedySelection:
         solution, (start, end), (at_start, at_end) = self._field.solution, self._ends, self._rows
         system, inverse = solution.system, solution.system.pinned_inverse
         off = inverse.off[solution.prior.graph.edges(start, end)]
-        cross = at_start @ np.where((start < end)[:, None, None], off, _t(off)) @ _t(at_end)
-        total = cross + _t(cross) + at_start @ inverse.diagonal[start] @ _t(at_start)
-        total += at_end @ inverse.diagonal[end] @ _t(at_end)
+        cross = at_start @ np.where((start < end)[:, None, None], off, off.mT) @ at_end.mT
+        total = cross + cross.mT + at_start @ inverse.diagonal[start] @ at_start.mT
+        total += at_end @ inverse.diagonal[end] @ at_end.mT
         border = self._seen(system.columns)
         shared = system.inverse if len(system.inverse) == 1 else system.inverse[system.group[start]]
-        return total + border @ shared @ _t(border)
+        return total + border @ shared @ border.mT
 
     def _response(self, listed: np.ndarray) -> np.ndarray:
         """The present `Q L` of some candidates, of shape (benchmarks, terms, candidates, rank)."""
         size, rank = self._responses.shape[:2], self._inner.shape[1]
-        pull = np.zeros((*size, len(listed), rank))
+        units = np.zeros((*size, len(listed), rank))
         for rows, end in zip(self._rows, self._ends, strict=True):
-            pull[end[listed], :, np.arange(len(listed))] = _t(rows[listed])
-        pull = pull.reshape(*size, -1)
-        response = self._field.solution.system.apply_cofactor(pull)
+            units[end[listed], :, np.arange(len(listed))] = rows[listed].mT
+        units = units.reshape(*size, -1)
+        response = self._field.solution.system.apply_cofactor(units)
         if self._losses:
             losses = np.concatenate(self._losses, axis=2)
             touched = np.union1d(self._ends[0][listed], self._ends[1][listed])
-            shares = np.tensordot(losses[touched], pull[touched], ((0, 1), (0, 1)))
+            shares = np.tensordot(losses[touched], units[touched], ((0, 1), (0, 1)))
             response -= np.tensordot(losses, shares, 1)
         return response.reshape(*size, len(listed), rank)
 
@@ -140,7 +136,7 @@ class _GreedySelection:
         listed = listed[~self._taken[listed]]
         response = self._response(listed)
         effect = np.einsum("nk,nkca->cna", self._field.rows, response)
-        gain = np.einsum("caa->c", np.linalg.solve(self._inner[listed], _t(effect) @ effect))
+        gain = np.einsum("caa->c", np.linalg.solve(self._inner[listed], effect.mT @ effect))
         best = int((gain / self._cost[listed]).argmax())
         root = np.linalg.cholesky(np.linalg.inv(self._inner[listed[best]]))
         self._lose(response[:, :, best] @ root)
@@ -150,9 +146,9 @@ class _GreedySelection:
     def _lose(self, loss: np.ndarray) -> None:
         """Follow `Q ← Q - loss · lossᵀ`."""
         seen, probed = self._seen(loss), self._probes.T @ self._field.gather(loss)
-        cross = self._seen(np.tensordot(self._responses, probed, 1)) @ _t(seen)
-        self._outer += seen @ (probed.T @ probed) @ _t(seen) - cross - _t(cross)
-        self._inner -= seen @ _t(seen)
+        cross = self._seen(np.tensordot(self._responses, probed, 1)) @ seen.mT
+        self._outer += seen @ (probed.T @ probed) @ seen.mT - cross - cross.mT
+        self._inner -= seen @ seen.mT
         self._responses -= np.tensordot(loss, probed.T, 1)
         self._losses.append(loss)
 

@@ -1,12 +1,13 @@
 """Scalar measures of a covariance matrix (Zhang, 42 to 47)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_adjust.analysis.quality.field import QuantityField
 
-_MOST_FOR_SPECTRUM = 2_000  # benchmarks
+_MOST_FOR_SPECTRUM = 2_000  # benchmarks whose dense covariance matrix may be formed
 _COLUMNS_AT_ONCE = 250
 
 
@@ -30,7 +31,7 @@ def precision(field: QuantityField) -> Precision:
     variance = field.uncertainty.scale**2
     if not field.diagonal.any() or not variance:
         return Precision(0, 0.0, 0.0, 0.0, 0.0)
-    inverse = field.inverse
+    inverse = field.inverse  # Its `log_determinant` is that of the cofactors themselves.
     return Precision(
         inverse.rank,
         variance * float(field.diagonal.sum()),
@@ -41,10 +42,13 @@ def precision(field: QuantityField) -> Precision:
 
 
 def _with_ground_noise(field: QuantityField) -> Precision:
-    """This covariance has no sparse inverse, so a large network gets NaN for what needs one."""
+    """With ground noise the determinant and the smallest eigenvalue need the dense matrix.
+
+    A large network gets NaN for these two.
+    """
     rank, count, log_determinant, least = field.inverse.rank, len(field.rows), np.nan, np.nan
     if count <= _MOST_FOR_SPECTRUM:
-        parts = np.array_split(np.eye(count), -(-count // _COLUMNS_AT_ONCE), axis=1)
+        parts = np.hsplit(np.eye(count), math.ceil(count / _COLUMNS_AT_ONCE))
         values = np.linalg.eigvalsh(np.hstack(list(map(field.covariance, parts))))[-rank:]
         if values[0] > 0:
             log_determinant, least = float(np.log(values).sum()), float(values[0])

@@ -85,11 +85,11 @@ def error_effect(
 ) -> Columns:
     """What an error in one observation does to every benchmark (Zhang, 55), at one solve."""
     design = design_of(solution, observations)
-    error, pull = np.zeros(len(design)), np.zeros(solution.values.shape)
+    error, right_hand_side = np.zeros(len(design)), np.zeros(solution.values.shape)
     error[row] = error_mm
     weighted = _weight(solution, observations, design) @ error
-    design.add_transposed(pull, weighted)
-    shift = solution.system.apply_cofactor(pull[:, :, None])
+    design.add_transposed(right_hand_side, weighted)
+    shift = solution.system.apply_cofactor(right_hand_side[:, :, None])
     table = {"id": solution.prior.graph.benchmarks.column.copy()}
     for kind, name in _EFFECTS.items():
         field = QuantityField.of(solution, kind)
@@ -101,16 +101,9 @@ def _weight(
     solution: Solution, observations: WeightedLevelling, design: LevellingDesign
 ) -> scipy.sparse.coo_array:
     """The weight matrix P, with the variance components."""
-    alone = np.ones(len(design), bool)
-    parts = []
-    for block, inverse in zip(design.blocks, design.block_weights, strict=True):
-        alone[block.rows] = False
-        size = len(block.rows)
-        parts.append((np.repeat(block.rows, size), np.tile(block.rows, size), inverse.ravel()))
-    parts.append((np.flatnonzero(alone), np.flatnonzero(alone), design.weight[alone]))
-    row, column, value = map(np.concatenate, zip(*parts, strict=True))
-    value = value / observations.variance_factors(solution.prior.factors)[row]
-    return scipy.sparse.coo_array((value, (row, column)), shape=(len(design),) * 2)
+    weight = design.weight_matrix().tocoo()
+    weight.data /= observations.variance_factors(solution.prior.factors)[weight.row]
+    return weight
 
 
 def _at_ends(

@@ -38,11 +38,6 @@ class Grid:
     tilt_north_sd: np.ndarray
     component: np.ndarray
 
-    @property
-    def tilt_sd(self) -> np.ndarray:
-        """The root mean square length of the gradient's error."""
-        return np.hypot(self.tilt_east_sd, self.tilt_north_sd)
-
     def bands(self) -> Columns:
         """The arrays, under the names that they have in files."""
         bands = {
