@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from stream_adjust import Config, Epoch, Network, adjust
-from stream_adjust.adjustment.update import extended_graph
+from stream_adjust.adjustment.prior import Prior
+from stream_adjust.adjustment.update import extended_graph, update
 from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.levelling import WeightedLevelling
 from stream_adjust.screening import loops, screen, single_epoch
@@ -211,3 +212,34 @@ def test_a_blunder_in_a_long_campaign_is_rejected_once_the_rates_are_known():
     *epochs, last = long_campaigns(1)
     assert rejected(stream([*epochs, spoilt(last, {2: 10})], Config())) == [2]
     assert rejected(adjust([spoilt(last, {2: 500})])) == [2]
+
+
+def test_an_epoch_alone_equals_the_update_of_an_empty_prior():
+    epoch, _ = correlated(0)
+    fit = screened(epoch).whole
+    solution = update(Prior.empty(STATIC), [WeightedLevelling.of(epoch, STATIC)])
+    height, cofactor = solution.published(0)
+    assert fit.height_mm - fit.height_mm.mean() == pytest.approx(height - height.mean(), abs=1e-8)
+    assert fit.geometry.free_cofactor == pytest.approx(cofactor, abs=1e-10)
+    assert (fit.vtpv, fit.geometry.dof) == (pytest.approx(solution.vtpv), solution.dof)
+
+
+def test_the_worst_misclosures_are_listed_in_order():
+    layout = grid(9)
+    epoch = survey(layout, runs=2).epoch(0)
+    first, second = np.abs(epoch.levelling.dh_m).reshape(2, -1)
+    apart_mm = np.sort(1000 * np.abs(first - second))[::-1]
+    config = STATIC.replace(alerts={"tolerance_mm_km": 2})
+    report = adjust([epoch], config).misclosures["sections"]
+    assert report["worst"]["misclosure_mm"] == pytest.approx(apart_mm[:20])
+    assert (report["count"], report["exceeding"]) == (144, np.count_nonzero(apart_mm > 2))
+
+
+def test_rounding_does_not_choose_among_sections_in_series():
+    epoch, draw = survey(lines(30, 3)).epoch(0), np.random.default_rng(0)
+    errors = {row: 10 ** draw.uniform(2, 3) for row in range(5, len(epoch.levelling), 127)}
+    found = [
+        [own.rows.tolist() for own in screened(spoilt(epoch, errors), config).findings]
+        for config in (STATIC, STATIC.replace(sigma_km_mm=1 + 1e-12))
+    ]
+    assert len(found[0]) >= 30 and found[0] == found[1]
