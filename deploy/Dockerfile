@@ -1,7 +1,7 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t stream-adjust .
 FROM python:3.12-slim AS build
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml hatch_build.py README.md ./
 COPY stream_adjust stream_adjust
 RUN python -m venv /opt/stream-adjust && /opt/stream-adjust/bin/pip install --no-cache-dir .
 

@@ -9,6 +9,7 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.net.compat import KafkaNetClient
 
+from stream_adjust.kafka import guard
 from stream_adjust.kafka.security import Security
 from stream_adjust.model.errors import ConfigError, StreamAdjustError, show
 
@@ -80,6 +81,7 @@ class Connection:
 
     def consumer(self, **settings: Any) -> KafkaConsumer:
         """A consumer of committed records that commits nothing by itself."""
+        guard.read_compressed()
         return self._connect(
             KafkaConsumer,
             enable_auto_commit=False,

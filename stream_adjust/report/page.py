@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stream_adjust.model import wire
+from stream_adjust.model.errors import ConfigError
 from stream_adjust.model.version import __version__
 
 _ASSETS = Path(__file__).with_name("assets")
@@ -69,11 +70,13 @@ def render(title: str, content: dict[str, Any] | None) -> bytes:
 
 @cache
 def _scripts() -> tuple[bytes, bytes]:
-    """Plotly's bundle, read from its Python package without importing that; and ours."""
-    package = find_spec("plotly")
-    if package is None or package.origin is None:
-        raise ModuleNotFoundError("the report needs the package plotly", name="plotly")
-    plotly = (Path(package.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+    """Plotly's script, which the build copies from its Python package; and ours."""
+    script = _ASSETS / "plotly.min.js"
+    if not script.is_file():  # in a checkout that was never built
+        if (package := find_spec("plotly")) is None or package.origin is None:
+            raise ConfigError(f"{script} is missing; install stream-adjust with pip, which adds it")
+        script = Path(package.origin).parent / "package_data" / script.name
+    plotly = script.read_bytes()
     own = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     # A browser hashes a script after it has made the line ends uniform.
     return plotly.replace(b"\r\n", b"\n"), f'(() => {{\n"use strict";\n{own}}})();'.encode()
