@@ -4,12 +4,18 @@ Parts of the network that nothing couples form *groups*. Each has a border of it
 all share the same columns, so that 300 parts cost no more solves than one.
 """
 
+import math
+
 import numpy as np
 
-from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.elimination import Elimination
-from stream_adjust.adjustment.estimability import Estimability
+from stream_adjust.adjustment.estimability import Estimability, RowTable
+from stream_adjust.linalg import compiled
+from stream_adjust.linalg.blas import at
+from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
+from stream_adjust.linalg.threads import in_ranges
+from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import Graph, label_components
 
 _ROUNDING = 1e-12  # of a pin's move, which is 1
@@ -24,10 +30,13 @@ class Border:
         A way to move each pin, and the part of it that levelling resists. Where it can, a pin
         moves with its whole component. Only the held terms resist that, so the border has exact
         zeros where the datum is free, rather than rounding errors.
-    stated, levels
-        The (group, column) of each stated condition, and of each datum condition on heights.
-    unused
-        The (group, column) of the places that a group has no pin or condition for.
+    stated
+        The (group, column) of each stated condition.
+    schur
+        For each group, what S has from the conditions' cofactors. A place that the group has no
+        pin or condition for has a one.
+    goal, counted
+        For each group and condition, its value; and 0 if it is a datum condition on heights.
     """
 
     def __init__(
@@ -38,16 +47,24 @@ class Border:
         origin_us: np.ndarray,
         elimination: Elimination | None,
     ) -> None:
-        self._terms, self._conditions, self._origin_us = estimability.terms, conditions, origin_us
         self.group = _groups(graph, conditions, elimination)
         self.groups = int(self.group.max()) + 1
-        pins = self._place_pins(estimability, graph.coupled, elimination)
-        used = pins, self._place_conditions(estimability)
+        pins = self._place_pins(estimability, graph.coupled, origin_us, elimination)
+        used = pins, self._place_conditions(estimability, conditions, origin_us)
         self.pins, self.size = used[0].shape[1], used[0].shape[1] + used[1].shape[1]
-        self.unused = np.nonzero(~np.concatenate(used, axis=1))
+        self.schur = np.zeros((self.groups, self.size, self.size))
+        if len(conditions):
+            home, slot = self.stated[0][0], self.pins + self.stated[1]
+            self.schur[home, slot[:, None], slot] = -conditions.cofactor
+        group, slot = np.nonzero(~np.concatenate(used, axis=1))
+        self.schur[group, slot, slot] = 1.0
 
     def _place_pins(
-        self, estimability: Estimability, coupled: np.ndarray, elimination: Elimination | None
+        self,
+        estimability: Estimability,
+        coupled: np.ndarray,
+        origin_us: np.ndarray,
+        elimination: Elimination | None,
     ) -> np.ndarray:
         node, term = np.nonzero(estimability.pinned)
         slot, used = slots(self.group[node], self.groups)
@@ -60,9 +77,9 @@ class Border:
         pin[part[node], term] = np.arange(len(node))
         if len(node):
             leader = node[pin.max(axis=1)][part]
-            shift = estimability.terms.shift(self._origin_us, self._origin_us[leader])
+            shift = estimability.terms.shift(origin_us, origin_us[leader])
             column = np.append(slot, -1)[pin]
-            kernels.place_modes(self.modes, self.strain, shift, estimability.active, column, part)
+            _place_modes(self.modes, self.strain, shift, estimability.active, column, part)
         alone = pin[part[node], term] != np.arange(len(node))
         self.modes[node[alone], term[alone], slot[alone]] = 1.0
         self.strain[node[alone], term[alone], slot[alone]] = 1.0
@@ -80,37 +97,68 @@ class Border:
             self.strain = np.broadcast_to(0.0, shape)
         return used
 
-    def _place_conditions(self, estimability: Estimability) -> np.ndarray:
-        label, weight = (
-            np.ascontiguousarray(estimability.datum.label.T) + 1,
-            estimability.datum.weight.T,
-        )
-        total = np.bincount(label.ravel(), weight.ravel())
-        home = np.zeros(len(total), np.int64)
-        home[label] = self.group
-        sets = np.flatnonzero(total[1:]) + 1
-        stated = [self.group[row[0].benchmark] for row in self._conditions.rows]
+    def _place_conditions(
+        self, estimability: Estimability, conditions: Conditions, origin_us: np.ndarray
+    ) -> np.ndarray:
+        """List C's entries: a benchmark, a column, and a `share` of one row of coefficients.
+
+        For the datum that row is a published term's. The others count on from the last term.
+        """
+        node, term = np.nonzero(estimability.datum.label >= 0)
+        label, weight = estimability.datum.label[node, term], estimability.datum.weight[node, term]
+        total = np.bincount(label, weight)
+        home, sets = np.zeros(len(total), np.int64), np.flatnonzero(total)
+        home[label] = self.group[node]
+        stated = [self.group[row[0].benchmark] for row in conditions.rows]
         homes = np.concatenate([home[sets], np.array(stated, np.int64)])
         slot, used = slots(homes, self.groups)
         place = np.full(len(total), -1)
-        place[sets], total[0] = slot[: len(sets)], 1.0
-        self._column, self._share = place.astype(np.int32)[label], weight / total[label]
+        place[sets] = slot[: len(sets)]
         self.stated = homes[len(sets) :], slot[len(sets) :]
-        heights = np.flatnonzero(np.bincount(label[0])[1:]) + 1
-        self.levels = home[heights], place[heights]
+        self.goal, self.counted = np.zeros(used.shape), np.ones(used.shape)
+        self.goal[self.stated] = conditions.values
+        heights = np.flatnonzero((np.bincount(label, term == 0) > 0) & (place >= 0))
+        self.counted[home[heights], place[heights]] = 0.0
         self.redundancy = len(homes) - int(estimability.active.sum())
+
+        own, size, kept = conditions.summands, len(estimability.terms), place[label] >= 0
+        self._stated_rows = own.rows(estimability.terms, origin_us)
+        of_datum = np.array([node[kept], place[label[kept]], term[kept]], np.int32)
+        others = [own.benchmark, self.stated[1][own.row], size + np.arange(len(own.row))]
+        self._entries = np.hstack([of_datum, np.array(others, np.int32)])
+        self._shares = np.append(weight[kept] / total[label[kept]], np.ones(len(own.row)))
         return used
 
-    def condition_rows(self, published: list[np.ndarray]) -> np.ndarray:
-        """The coefficients of the datum conditions, on the published terms, and the stated ones."""
-        rows = np.zeros((*self.modes.shape[:2], self.size - self.pins))
-        for column, own, share in zip(self._column, published, self._share, strict=True):
-            kernels.place_rows(rows, column, own, np.ascontiguousarray(share))
-        for column, summands in zip(self.stated[1], self._conditions.rows, strict=True):
-            for node, quantity, coefficient in summands:
-                own = self._terms.rows(quantity, self._origin_us[node : node + 1])[0]
-                rows[node, :, column] += coefficient * own
+    def condition_rows(self, published: RowTable, spare: int = 0) -> np.ndarray:
+        """C, of shape (benchmarks, terms, conditions), followed by `spare` columns of zeros."""
+        n, k, _ = self.modes.shape
+        rows = np.zeros((n, k, self.size - self.pins + spare))
+        _place_rows(unroll(n, k), self._entries, self._shares, *published, self._stated_rows, rows)
         return rows
+
+    def reduce(
+        self,
+        published: RowTable,
+        schur: np.ndarray,
+        responses: np.ndarray,
+        solved: np.ndarray,
+        values: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """S⁻¹, and by how much the conditions would be missed after the step of `K⁻¹ b`.
+
+        `schur` has all of S that involves no product with C. `responses` are the pins', and
+        `solved` is `K⁻¹ [C b]`.
+        """
+        (n, k), outer, misfit = values.shape, np.empty(schur.shape), np.empty(self.goal.shape)
+        square = self.size == 2 * self.pins == 2 * k
+        given = self._entries, self._shares, *published, self._stated_rows, self.group, self.groups
+        vectors, count = (responses, solved, values), len(self._shares)
+        sums, *more = in_ranges(_sums, count, n, unroll(n, k) if square else (), *given, *vectors)
+        scaled = _scaled(sum(more, sums), self.goal, self.counted, schur, outer, misfit)
+        try:
+            return np.linalg.inv(scaled) / outer, misfit
+        except np.linalg.LinAlgError:
+            raise AdjustmentError("the datum and the constraints do not fix one solution") from None
 
 
 def _groups(graph: Graph, conditions: Conditions, elimination: Elimination | None) -> np.ndarray:
@@ -129,3 +177,113 @@ def slots(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     slot = np.empty(len(group), np.int64)
     slot[order] = np.arange(len(group)) - (np.cumsum(counts) - counts)[group[order]]
     return slot, np.arange(counts.max()) < counts[:, None]
+
+
+@compiled
+def _place_modes(
+    modes: np.ndarray,
+    strain: np.ndarray,
+    shift: np.ndarray,
+    active: np.ndarray,
+    slot: np.ndarray,
+    component: np.ndarray,
+) -> None:
+    """Write each component's common motion to `modes` where active, and to `strain` where held.
+
+    `slot` gives, per component and term, the column to write; -1 for none.
+    """
+    for node in range(len(component)):
+        for term in range(active.shape[1]):
+            column = slot[component[node], term]
+            if column >= 0:
+                for a in range(active.shape[1]):
+                    if active[node, a]:
+                        modes[node, a, column] = shift[node, a, term]
+                    else:
+                        strain[node, a, column] = -shift[node, a, term]
+
+
+@compiled
+def _place_rows(
+    unrolled: Unrolled,
+    entries: np.ndarray,
+    shares: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+    stated: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    k, width = block_size(unrolled, rows.shape[1]), rows.shape[2]
+    for entry in range(len(shares)):
+        node, term = entries[0, entry], entries[2, entry]
+        row = at(table, (index[node] * k + term) * k) if term < k else at(stated, (term - k) * k)
+        target, share = at(rows, node * k * width + entries[1, entry]), shares[entry]
+        for a in range(k):
+            target[a * width] += share * row[a]
+
+
+@compiled
+def _sums(
+    begin: int,
+    stop: int,
+    unrolled: Unrolled,
+    entries: np.ndarray,
+    shares: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+    stated: np.ndarray,
+    group: np.ndarray,
+    groups: int,
+    responses: np.ndarray,
+    solved: np.ndarray,
+    values: np.ndarray,
+) -> np.ndarray:
+    """`Cᵀ [responses solved values]` within each group, over some of C's entries."""
+    k, pins = block_size(unrolled, values.shape[1]), block_size(unrolled, responses.shape[2])
+    width = block_size(unrolled, solved.shape[2] - 1) + 1
+    sums = np.zeros((groups, width - 1, pins + width + 1))
+    for entry in range(begin, stop):
+        node, term = entries[0, entry], entries[2, entry]
+        row = at(table, (index[node] * k + term) * k) if term < k else at(stated, (term - k) * k)
+        target = at(sums, (group[node] * (width - 1) + entries[1, entry]) * (pins + width + 1))
+        for a in range(k):
+            if row[a] != 0.0:
+                own, share = node * k + a, shares[entry] * row[a]
+                for r in range(pins):
+                    target[r] += share * at(responses, own * pins)[r]
+                for r in range(width):
+                    target[pins + r] += share * at(solved, own * width)[r]
+                target[pins + width] += share * at(values, own)[0]
+    return sums
+
+
+@compiled
+def _scaled(
+    sums: np.ndarray,
+    goal: np.ndarray,
+    counted: np.ndarray,
+    given: np.ndarray,
+    outer: np.ndarray,
+    misfit: np.ndarray,
+) -> np.ndarray:
+    """S over `outer`, which evens out its rows, as heights and accelerations differ widely."""
+    size, pins = given.shape[1], given.shape[1] - goal.shape[1]
+    schur, scale = given.copy(), np.empty(size)
+    for g in range(len(schur)):
+        for c in range(size - pins):
+            own = pins + c
+            misfit[g, c] = goal[g, c] - counted[g, c] * sums[g, c, size + 1] - sums[g, c, size]
+            for r in range(pins):
+                schur[g, own, r] = schur[g, r, own] = sums[g, c, r]
+            for r in range(pins, size):
+                schur[g, own, r] -= sums[g, c, r]
+        for r in range(size - 1, -1, -1):
+            reach = math.sqrt(abs(schur[g, r, r]))
+            for own in range(pins, size if r < pins else 0):
+                reach = max(reach, abs(schur[g, r, own]) / scale[own])
+            scale[r] = reach if reach > 0 else 1.0
+        for r in range(size):
+            for own in range(size):
+                outer[g, r, own] = scale[r] * scale[own]
+                schur[g, r, own] /= outer[g, r, own]
+    return schur

@@ -22,7 +22,7 @@ _FELT = 0.2  # the share of the least σ from which motion during a campaign mat
 
 def is_prolonged(epoch: WeightedLevelling | WeightedHeights, config: Config) -> bool:
     """Whether plausible motion during an epoch would show in its observations."""
-    span = (epoch.time_us.max() - epoch.time_us.min()) / YEAR_US
+    span = (epoch.span_us[1] - epoch.span_us[0]) / YEAR_US
     if config.model == "static" or not span:
         return False
     return bool(config.alerts.plausible_velocity_mm_yr * span > _FELT * epoch.sigma_mm.min())

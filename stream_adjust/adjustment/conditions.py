@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from stream_adjust.model.terms import Quantity
+from stream_adjust.model.terms import Quantity, Terms
 
 GRAVITY = "the motion that gravity shows"  # the name of the conditions that gravity gives
 _MOST_DENSE = 100  # rows of a diagonal cofactor matrix
@@ -31,6 +31,14 @@ class Summands(NamedTuple):
     quantity: np.ndarray
     coefficient: np.ndarray
     quantities: list[Quantity]
+
+    def rows(self, terms: Terms, origin_us: np.ndarray) -> np.ndarray:
+        """Each summand's coefficients of its benchmark's terms."""
+        rows = np.empty((len(self.row), len(terms)))
+        for number, quantity in enumerate(self.quantities):
+            members = np.flatnonzero(self.quantity == number)
+            rows[members] = terms.rows(quantity, origin_us[self.benchmark[members]])
+        return rows * self.coefficient[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +62,7 @@ class Conditions:
         """The rows as arrays."""
         flat, known = [summand for row in self.rows for summand in row], dict[Quantity, int]()
         return Summands(
-            np.repeat(np.arange(len(self)), list(map(len, self.rows))),
+            np.repeat(np.arange(len(self)), np.array(list(map(len, self.rows)), np.int64)),
             np.array([s.benchmark for s in flat], np.int64),
             np.array([known.setdefault(s.quantity, len(known)) for s in flat], np.int64),
             np.array([s.coefficient for s in flat], float),

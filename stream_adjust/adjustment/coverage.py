@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from stream_adjust.adjustment.exact import independent
+from stream_adjust.linalg import compiled
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.model.time import YEAR_US
 from stream_adjust.observations.graph import label_components, no_indices
@@ -159,38 +160,61 @@ class Coverage:
     ) -> "Coverage":
         """Record an epoch at `time_us` that observed `quantities` along `edges`.
 
-        `own_us` is when each of `benchmarks` was observed. `among` selects the edges of each
-        quantity, if they do not all have all.
+        `own_us` is when each of `benchmarks` was observed; it repeats if it is shorter. `among`
+        selects the edges of each quantity, if they do not all have all.
         """
-        seen = np.zeros(len(self.epochs), bool)
-        seen[benchmarks] = True
         history, histories = self.history, self.histories
         parts = [(edges[rows], (own,)) for rows, own in zip(among, quantities, strict=False)]
         whole: list[tuple[np.ndarray, History]] = [(edges, quantities)]
         for part in parts or whole:
             history, histories = _histories_with(terms, history, histories, *part)
-        observed_us = self.observed_us.copy()
-        np.maximum.at(observed_us, benchmarks, own_us)
-        month = 1 << (time_us % YEAR_US * 12 // YEAR_US)
+        new = np.array([self.first_us, self.last_us, self.epochs, self.months, self.observed_us])
+        month, own_us = (
+            1 << (time_us % YEAR_US * 12 // YEAR_US),
+            np.array(own_us, ndmin=1, copy=None),
+        )
+        latest_us, newcomers = _record(benchmarks, own_us, time_us, month, self.epochs, new)
+        first_us, last_us, epochs, months, observed_us = new
         origin_us = self.origin_us
-        if not self.epochs.all():
-            origin_us = np.where(seen & (self.epochs == 0), time_us, origin_us)
+        if newcomers:
+            origin_us = np.where((self.epochs == 0) & (epochs > 0), time_us, origin_us)
         times = [q.time_us for q in quantities if q.kind == "height"]
         return Coverage(
             origin_us,
-            np.where(seen, np.minimum(self.first_us, time_us), self.first_us),
-            np.where(seen, np.maximum(self.last_us, time_us), self.last_us),
-            self.epochs + seen,
-            self.months | seen * month,
+            first_us,
+            last_us,
+            epochs,
+            months,
             history,
             histories,
             _merged(terms, self.overall, quantities),
             _extremes(terms, [*self.extremes, *times]),
-            max(self.latest_observation_us, int(np.max(own_us)), time_us),
+            max(self.latest_observation_us, latest_us),
             self.heights,
             observed_us,
             self.prolonged,
         )
+
+
+@compiled
+def _record(
+    benchmarks: np.ndarray,
+    own_us: np.ndarray,
+    time_us: int,
+    month: int,
+    epochs: np.ndarray,
+    new: np.ndarray,
+) -> tuple[int, bool]:
+    """Update the five columns in `new`. Return the latest time, and whether any is a newcomer."""
+    latest_us, newcomers, row = time_us, False, 0
+    for visit in range(len(benchmarks)):
+        node, own = benchmarks[visit], own_us[row]
+        new[0, node], new[1, node] = min(new[0, node], time_us), max(new[1, node], time_us)
+        new[2, node], new[3, node] = epochs[node] + 1, new[3, node] | month
+        new[4, node], latest_us = max(new[4, node], own), max(latest_us, own)
+        newcomers |= epochs[node] == 0
+        row = row + 1 if row + 1 < len(own_us) else 0
+    return latest_us, newcomers
 
 
 def _histories_with(
@@ -200,8 +224,10 @@ def _histories_with(
     edges: np.ndarray,
     quantities: History,
 ) -> tuple[np.ndarray, tuple[History, ...]]:
-    complete = all(len(history) == len(terms) for history in histories[1:])
-    if complete and history[edges].all():
+    complete = [len(own) == len(terms) for own in histories]
+    if all(complete[1:]) and np.count_nonzero(history) == len(history):
+        return history, histories
+    if np.array(complete)[history[edges]].all():
         return history, histories
     count = len(histories)
     code = history.copy()
@@ -232,6 +258,8 @@ def _merged(terms: Terms, history: History, quantities: History) -> History:
 
 
 def _extremes(terms: Terms, times: list[int]) -> tuple[int, ...]:
+    if times and not terms.knots:
+        return tuple(sorted({min(times), max(times)}))
     inside: dict[int, list[int]] = {}
     for time in times:
         inside.setdefault(bisect_left(terms.knots, time), []).append(time)

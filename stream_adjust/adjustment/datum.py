@@ -5,6 +5,7 @@ zero. A fixed or weighted datum holds the motion of its points at zero and state
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -162,32 +163,50 @@ def known_heights(datum: Datum, benchmarks: Benchmarks, time_us: int) -> Conditi
     ).select(np.flatnonzero(found >= 0).tolist())
 
 
-def level_shift(
-    config: Config,
-    benchmarks: Benchmarks,
-    sets: DatumSets,
-    heights_mm: np.ndarray,
-    observed: HeightCoverage | None = None,
-) -> np.ndarray:
-    """The constant that puts each free or stable part at the level of its approximate heights.
+class Level(NamedTuple):
+    """The level of the free and stable parts: in each, `Σ share · (goal - height)` is zero."""
 
-    The weighted mean correction of the datum points that have one is zero (Yu's property 6).
-    If none has one, the other benchmarks' serve. With none at all, the mean height is zero.
-    The earliest observed height of an unlevelled benchmark comes before all of these.
-    """
-    label, weight = sets.label[:, 0] + 1, sets.weight[:, 0]
-    choices = [(weight, np.zeros(len(weight)))]
-    if config.points.height:
-        approximate = 1000 * benchmarks.look_up(config.points.heights_m)
-        known = ~np.isnan(approximate)
-        target = np.where(known, approximate, 0.0)
-        choices += [(1.0 * known, target), (weight * known, target)]
-    if observed is not None:
-        choices.append((weight * observed.unlevelled, observed.first_mm))
-    shift = np.zeros(label.max() + 1)
-    for share, goal in choices:
-        total = np.bincount(label, share)
-        sums = np.bincount(label, share * (goal - heights_mm))
-        np.divide(sums, total, out=shift, where=total > 0)
-    shift[0] = 0.0
-    return shift[label]
+    label: np.ndarray  # 0 where no part needs one
+    share: np.ndarray
+    goal_mm: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        config: Config,
+        benchmarks: Benchmarks,
+        sets: DatumSets,
+        observed: HeightCoverage | None = None,
+    ) -> "Level":
+        """That of the approximate heights.
+
+        The weighted mean correction of the datum points that have one is zero (Yu's property 6).
+        If none has one, the other benchmarks' serve. With none at all, the mean height is zero.
+        The earliest observed height of an unlevelled benchmark comes before all of these.
+        """
+        label, weight = sets.label[:, 0] + 1, sets.weight[:, 0]
+        choices = [(weight, np.zeros(len(weight)))]
+        if config.points.height:
+            approximate = 1000 * benchmarks.look_up(config.points.heights_m)
+            known = ~np.isnan(approximate)
+            target = np.where(known, approximate, 0.0)
+            choices += [(1.0 * known, target), (weight * known, target)]
+        if observed is not None:
+            choices.append((weight * observed.unlevelled, observed.first_mm))
+        share, goal_mm = np.zeros((2, len(label)))
+        for own, goal in choices:
+            total = np.bincount(label, own)[label] * (label > 0)
+            np.divide(own, total, out=share, where=total > 0)
+            np.copyto(goal_mm, goal, where=total > 0)
+        return cls(label, share, goal_mm)
+
+    def shift(self, heights_mm: np.ndarray) -> np.ndarray:
+        """The constant that puts each benchmark's part at its level."""
+        return np.bincount(self.label, self.share * (self.goal_mm - heights_mm))[self.label]
+
+
+def level_shift(
+    config: Config, benchmarks: Benchmarks, sets: DatumSets, heights_mm: np.ndarray
+) -> np.ndarray:
+    """`Level.shift`, for a level that is needed once."""
+    return Level.of(config, benchmarks, sets).shift(heights_mm)

@@ -5,6 +5,7 @@ network. `ties.py` finds what is determined between clusters. Here each term the
 and what remains undetermined is held at zero.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,8 +20,16 @@ from stream_adjust.adjustment.height_ties import equivalent_network
 from stream_adjust.adjustment.merged_datum import merged_datum, merges_segments, spanned_rates
 from stream_adjust.adjustment.rate_substitution import RateSubstitution
 from stream_adjust.adjustment.ties import PRECEDENCE, Ties, random_residues
+from stream_adjust.linalg import compiled
+from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.model.terms import Quantity, Terms
-from stream_adjust.observations.graph import Graph, best_of_each, label_components
+from stream_adjust.observations.graph import (
+    Graph,
+    Origins,
+    best_of_each,
+    label_components,
+    no_indices,
+)
 
 
 class InterpolatedMotion(NamedTuple):
@@ -32,6 +41,42 @@ class InterpolatedMotion(NamedTuple):
     benchmarks: np.ndarray
     times: list[int]
     kept: list[int]
+
+
+class RowTable(NamedTuple):
+    """Some rows of coefficients for each benchmark i, as `table[index[i]]`. Most share theirs."""
+
+    table: np.ndarray
+    index: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "RowTable":
+        """That of one row for each benchmark."""
+        return cls(
+            np.ascontiguousarray(rows, float).reshape(len(rows), 1, -1), np.arange(len(rows))
+        )
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """Each benchmark's rows times its values, in the shape (rows, benchmarks)."""
+        products = np.empty((self.table.shape[1], len(values)))
+        _products(unroll(*values.shape), *self, np.ascontiguousarray(values), products)
+        return products
+
+
+@compiled
+def _products(
+    unrolled: Unrolled,
+    table: np.ndarray,
+    index: np.ndarray,
+    values: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    for row in range(len(products)):
+        for node in range(len(index)):
+            own, total = index[node], 0.0
+            for a in range(block_size(unrolled, values.shape[1])):
+                total += table[own, row, a] * values[node, a]
+            products[row, node] = total
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +130,37 @@ class Estimability:
                 )
         return rows
 
-    def published_rows(self, time_us: int, origin_us: np.ndarray) -> list[np.ndarray]:
+    def published_rows(self, time_us: int, origins: Origins) -> RowTable:
         """For each term, the coefficients of the value that a result gives for it."""
-        rows = [self.rows(quantity, origin_us) for quantity in self.terms.quantities(time_us)]
-        if (earlier := self.height_time_us != time_us).any():
-            rows[0][earlier] = self.terms.basis(self.height_time_us[earlier], origin_us[earlier])
-        return rows
+        basis, index = origins.basis(self.terms, time_us), origins.index
+        table, size = np.zeros((*basis.shape, basis.shape[1])), basis.shape[1]
+        table.reshape(len(basis), -1)[:, :: size + 1] = 1.0
+        table[:, 0] = basis
+        if self.terms.acceleration:
+            rate = self.terms.rate_column(time_us)
+            table[:, rate, rate + 1] = basis[:, rate]
+        earlier = self.height_time_us != time_us
+        if not (np.count_nonzero(earlier) or self.interpolated):
+            return RowTable(table, index)
+        odd = np.concatenate([np.flatnonzero(earlier), *(own[0] for own in self.interpolated)])
+        odd, origin_us, index = np.unique(odd), origins.times_us[index], index.copy()
+        own, earlier = table[index[odd]], earlier[odd]
+        for column, quantity in enumerate(self.terms.quantities(time_us) * bool(self.interpolated)):
+            own[:, column] = self.rows(quantity, origin_us)[odd]
+        dated = odd[earlier]
+        own[earlier, 0] = self.terms.basis(self.height_time_us[dated], origin_us[dated])
+        index[odd] = len(table) + np.arange(len(odd))
+        return RowTable(np.concatenate([table, own]), index)
 
 
 def components(graph: Graph, coverage: Coverage) -> np.ndarray:
     """Label the parts that levelling connects, in order of their first benchmark."""
-    return _connect(graph, np.array([bool(h) for h in coverage.histories]), coverage.history)
+    history, histories = coverage.history, coverage.histories
+    return graph.remember(
+        "components",
+        (history, histories),
+        lambda: _connect(graph, np.array(list(map(bool, histories))), history),
+    )
 
 
 def _connect(graph: Graph, chosen: np.ndarray, history: np.ndarray) -> np.ndarray:
@@ -112,19 +177,19 @@ def find_estimable(
     absent: np.ndarray,
     weights: np.ndarray,
     conditions: Conditions,
-    trial: bool,
+    topic: Hashable,
 ) -> Estimability:
     """Decide from the epoch times which parameters are solved for, held and published.
 
     `absent` marks the terms that the model holds at a given value, and `weights` gives each
     benchmark's share in the datum. Of the terms that the data leave open, just enough are held
     at zero to make the rest unique, on the best observed benchmark of each loose part. The graph
-    caches the answer for a `trial` of other terms apart from that for the configured ones.
+    keeps one answer for each `topic`, until an epoch changes what it rests on.
     """
-    merged = merges_segments(terms, conditions)
+    merged = bool(terms.knots) and merges_segments(terms, conditions)
     uncopied = spanned_rates(terms, coverage, len(absent)) if merged else None
     if (heights := coverage.heights) is None:
-        own = _decide(graph, coverage, terms, absent, weights, conditions, trial)
+        own = _decide(graph, coverage, terms, absent, weights, conditions, topic)
         return replace(own, uncopied=uncopied) if merged else own
     network, covered, fixed = equivalent_network(graph, coverage, terms)
     count, size = len(absent), len(network.benchmarks)
@@ -132,10 +197,10 @@ def find_estimable(
     given[size - fixed :] = True
     weights = padded(weights, size)
     estimability = _decide(
-        network, covered, terms, given, weights, conditions, trial, heights.unlevelled
+        network, covered, terms, given, weights, conditions, topic, heights.unlevelled
     )
     own = graph.remember(
-        ("estimability of the benchmarks", trial),
+        ("estimability of the benchmarks", topic),
         (estimability.datum, heights.staggered),
         lambda: _without_auxiliaries(estimability, absent, heights.observed & heights.absolute),
     )
@@ -177,37 +242,44 @@ def _decide(
     absent: np.ndarray,
     weights: np.ndarray,
     conditions: Conditions,
-    trial: bool,
+    topic: Hashable,
     unlevelled: np.ndarray | None = None,
 ) -> Estimability:
     """The estimability of a levelling network. Nodes past the end of `unlevelled` are auxiliary."""
-    component = components(graph, coverage)
-    # An edge is rigid if its epochs determine every term of the motion between its ends.
-    rigid = np.array([len(independent(terms, h)) == len(terms) for h in coverage.histories])
-    eligible = np.ones_like(absent)
+    history, histories = coverage.history, coverage.histories
+
+    def find_clusters() -> tuple[np.ndarray, np.ndarray]:
+        # An edge is rigid if its epochs determine every term of the motion between its ends.
+        rigid = np.array([len(independent(terms, own)) == len(terms) for own in histories])
+        return rigid, _connect(graph, rigid, history)
+
+    observed = terms, history, histories
+    rigid, labels = graph.remember(("clusters", topic), observed, find_clusters)
     # The benchmark with the most epochs represents its cluster; the id breaks a tie.
     merit = coverage.epochs * len(absent) + graph.benchmarks.rank
-    if annual := terms.columns("sine", "cosine"):
-        eligible[:, annual] = coverage.seasonal[:, None]
-        merit = merit + (coverage.seasonal.astype(np.int64) << 60)
-    count = len(absent)
-    if unlevelled is not None:
-        count, unlevelled = len(unlevelled), padded(unlevelled, len(absent))
-        eligible[count:] = False
-    cluster, head = _ranked(_connect(graph, rigid, coverage.history), merit)
-    lacking = np.zeros((len(head), len(terms)), bool)
-    if absent.any():
-        holders, columns = np.nonzero(absent)
-        lacking[cluster[holders], columns] = True
-    ties = _partial_ties(graph, coverage, terms, rigid, cluster, lacking, conditions)
+    if (seasonal := coverage.seasonal if terms.annual else None) is not None:
+        merit += seasonal.astype(np.int64) << 60
+    head = best_of_each(labels, merit)
+    head = head[np.argsort(merit[head])] if len(head) > 1 else head
 
-    def decide() -> Estimability:
+    def decide() -> tuple[Estimability, "_LooseHeights | None"]:
+        component, number = components(graph, coverage), np.empty(len(head), np.int64)
+        number[labels[head]] = np.arange(len(head))
+        cluster, eligible = number[labels], np.ones_like(absent)
+        count = len(absent if unlevelled is None else unlevelled)
+        levels = None if unlevelled is None else padded(unlevelled, len(absent))
+        if annual := terms.columns("sine", "cosine"):
+            eligible[:, annual] = coverage.seasonal[:, None]
+        eligible[count:] = False
+        lacking, (holders, columns) = np.zeros((len(head), len(terms)), bool), np.nonzero(absent)
+        lacking[cluster[holders], columns] = True
+        ties = _partial_ties(graph, coverage, terms, rigid, cluster, lacking, conditions)
         classes = np.where(lacking, 0, np.arange(1, len(head) + 1)[:, None])
         if ties is not None:
             own = np.where(lacking, 0, random_residues(lacking.shape, seed=0))
             classes = np.where((ties.node >= 0)[:, None], ties.classes(), own)
         datum, determined, anchors = choose_sets(
-            terms, classes, cluster, component[head], weights, eligible, unlevelled
+            terms, classes, cluster, component[head], weights, eligible, levels
         )
         held, loose = _undetermined_terms(ties, lacking, anchors)
         if ties is not None and merges_segments(terms, conditions):
@@ -219,21 +291,19 @@ def _decide(
             active[:, annual] &= (active | absent)[:, annual].all(axis=1, keepdims=True)
             determined[:, annual] = determined[:, annual].all(axis=1, keepdims=True)
         pinned[head] = loose & active[head]
-        times, interpolated = np.full(len(absent), coverage.time_us), []
-        if ties is not None and not determined[:count].all():
-            frames = _frames(ties, anchors[:, 0], classes[:, 0])
-            interpolated = _date_loose_heights(
-                ties, frames, cluster, determined, active, times, coverage
-            )
-        return Estimability(
-            terms, component, active, pinned, determined, datum, times, (*interpolated,)
-        )
+        undated = Estimability(terms, component, active, pinned, determined, datum, no_indices())
+        if ties is None or determined[:count].all():
+            return undated, None
+        frames = _frames(ties, anchors[:, 0], classes[:, 0])
+        return undated, _LooseHeights(ties, frames, cluster, determined, active)
 
-    if ties is not None:
-        return decide()
-    inputs = (terms, component, cluster, head, absent, eligible, weights, unlevelled)
-    estimability = graph.remember(("estimability", trial), inputs, decide)
-    return replace(estimability, height_time_us=np.full(len(absent), coverage.time_us))
+    ends = coverage.extremes if terms.knots and len(conditions) else ()
+    inputs = *observed, head, absent, seasonal, weights, unlevelled, conditions, ends
+    own, loose = graph.remember(("estimability", topic), inputs, decide)
+    times = np.full(len(absent), coverage.time_us)
+    interpolated = loose.date(times, coverage) if loose else ()
+    masks = own.active, own.pinned, own.determined
+    return Estimability(terms, own.component, *masks, own.datum, times, interpolated)
 
 
 def _undetermined_terms(
@@ -247,15 +317,6 @@ def _undetermined_terms(
         held[tied] = ties.open[ties.node[tied]]
         loose[tied] = ties.open_to_levelling[ties.node[tied]] | anchors[tied]
     return held, loose
-
-
-def _ranked(labels: np.ndarray, merit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Renumber clusters by their best observed benchmark, and find that benchmark."""
-    heads = best_of_each(labels, merit)
-    heads = heads[np.argsort(merit[heads])]
-    number = np.empty(len(heads), np.int64)
-    number[labels[heads]] = np.arange(len(heads))
-    return number[labels], heads
 
 
 def _partial_ties(
@@ -286,42 +347,57 @@ def _frames(ties: Ties, anchors: np.ndarray, classes: np.ndarray) -> list[int]:
     return [anchor.get(label, -1) for label in classes[ties.clusters]]
 
 
-def _date_loose_heights(
-    ties: Ties,
-    frames: list[int],
-    cluster: np.ndarray,
-    determined: np.ndarray,
-    active: np.ndarray,
-    height_time_us: np.ndarray,
-    coverage: Coverage,
-) -> list[InterpolatedMotion]:
-    """Set `height_time_us` where motion is undetermined, and find the interpolated motion."""
-    terms, latest = ties.terms, coverage.time_us
-    trend = ties.null_vector(PRECEDENCE["velocity"]).tolist()
-    whole = ties.null_vector(max(PRECEDENCE.values())).tolist()
+class _LooseHeights:
+    """The benchmarks whose motion is not wholly determined, and the times at which it is.
 
-    def is_tied(vector: list[list[int]], node: int, time_us: int) -> bool:
-        level, frame = 0, frames[node]
-        if frame >= 0:
-            then = next(iter(ties.times[frame]), latest)
-            level = dot(exact_row(terms, Quantity("height", then)), vector[frame])
-        return dot(exact_row(terms, Quantity("height", time_us)), vector[node]) == level
+    Parameters
+    ----------
+    frames
+        As `_frames` gives them.
+    """
 
-    nodes = ties.node[cluster]
-    wanting = np.flatnonzero(~determined.all(axis=1) & (nodes >= 0))
-    wanting = wanting[np.argsort(nodes[wanting], kind="stable")]
-    found, starts = np.unique(nodes[wanting], return_index=True)
-    optional = terms.columns("acceleration", "sine", "cosine")
-    ever = sorted({time for times in ties.times for time in times}, reverse=True)
-    interpolated = []
-    for node, members in zip(found.tolist(), np.split(wanting, starts[1:]), strict=False):
-        rate_known = not terms.rate or determined[members[0], terms.rate_column(latest)]
-        if not (rate_known and is_tied(trend, node, latest)):
-            time = next((t for t in ties.times[node] if is_tied(trend, node, t)), None)
-            height_time_us[members] = coverage.last_us[members] if time is None else time
-        unsure = [c for c in optional if not determined[members, c].any()]
-        if rate_known and active[members][:, unsure].any():
-            times = [time for time in ever if is_tied(whole, node, time)]
-            kept = [column for column in range(len(terms)) if column not in unsure]
-            interpolated += [InterpolatedMotion(members, times, kept)] if times else []
-    return interpolated
+    def __init__(
+        self,
+        ties: Ties,
+        frames: list[int],
+        cluster: np.ndarray,
+        determined: np.ndarray,
+        active: np.ndarray,
+    ) -> None:
+        self._ties, self._frames, self._determined, self._active = ties, frames, determined, active
+        self._trend = ties.null_vector(PRECEDENCE["velocity"]).tolist()
+        self._whole = ties.null_vector(max(PRECEDENCE.values())).tolist()
+        nodes = ties.node[cluster]
+        wanting = np.flatnonzero(~determined.all(axis=1) & (nodes >= 0))
+        wanting = wanting[np.argsort(nodes[wanting], kind="stable")]
+        found, starts = np.unique(nodes[wanting], return_index=True)
+        self._members = list(zip(found.tolist(), np.split(wanting, starts[1:]), strict=False))
+
+    def date(
+        self, height_time_us: np.ndarray, coverage: Coverage
+    ) -> tuple[InterpolatedMotion, ...]:
+        """Set `height_time_us` where motion is undetermined, and find the interpolated motion."""
+        ties, determined, trend = self._ties, self._determined, self._trend
+        terms, latest = ties.terms, coverage.time_us
+
+        def is_tied(vector: list[list[int]], node: int, time_us: int) -> bool:
+            level, frame = 0, self._frames[node]
+            if frame >= 0:
+                then = next(iter(ties.times[frame]), latest)
+                level = dot(exact_row(terms, Quantity("height", then)), vector[frame])
+            return dot(exact_row(terms, Quantity("height", time_us)), vector[node]) == level
+
+        optional = terms.columns("acceleration", "sine", "cosine")
+        ever = sorted({time for times in ties.times for time in times}, reverse=True)
+        interpolated = []
+        for node, members in self._members:
+            rate_known = not terms.rate or determined[members[0], terms.rate_column(latest)]
+            if not (rate_known and is_tied(trend, node, latest)):
+                time = next((t for t in ties.times[node] if is_tied(trend, node, t)), None)
+                height_time_us[members] = coverage.last_us[members] if time is None else time
+            unsure = [c for c in optional if not determined[members, c].any()]
+            if rate_known and self._active[members][:, unsure].any():
+                times = [time for time in ever if is_tied(self._whole, node, time)]
+                kept = [column for column in range(len(terms)) if column not in unsure]
+                interpolated += [InterpolatedMotion(members, times, kept)] if times else []
+        return tuple(interpolated)

@@ -65,10 +65,9 @@ class Normals:
 
     def moved(self, step: np.ndarray) -> tuple[np.ndarray, float]:
         """The right-hand side and `vᵀPv` about the stored solution plus `step`."""
-        right_hand_side = self.right_hand_side - self.weight.multiply(step)
-        return right_hand_side, self.vtpv - float(
-            np.vdot(step, self.right_hand_side + right_hand_side)
-        )
+        old, new = self.right_hand_side, self.weight.multiply(step)
+        np.subtract(old, new, out=new)
+        return new, self.vtpv - float(np.vdot(step, old) + np.vdot(step, new))
 
     def transformed(self, change: np.ndarray) -> "Normals":
         """The normals of z, where the terms of each node are `y = change · z`."""
@@ -124,20 +123,20 @@ _Kept = TypeVar("_Kept")
 def iterate(
     values: np.ndarray,
     sums_at: Callable[[np.ndarray], tuple[np.ndarray, float, _Kept]],
-    corrected: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    corrected: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]],
     least_passes: int = 1,
 ) -> tuple[np.ndarray, tuple[np.ndarray, float, _Kept]]:
     """The values that fit best, and the sums there.
 
-    `corrected` takes a right-hand side and its values, and gives the step δ and the next values.
+    `corrected` takes a right-hand side and its values, and gives the next ones and the largest δ.
     The problem is linear, so one pass would do in exact arithmetic. But a first step of kilometres
     leaves rounding errors, which a second one removes.
     """
     sums = sums_at(values)
     for done in range(1, _MOST_PASSES + 1):
-        (step, values), before = corrected(sums[0], values), sums[1]
+        (values, step), before = corrected(sums[0], values), sums[1]
         sums = sums_at(values)
-        if done >= least_passes and before <= 1e4 * (sums[1] + 1) and np.abs(step).max() < 1e3:
+        if done >= least_passes and before <= 1e4 * (sums[1] + 1) and step < 1e3:
             break
     return values, sums
 
@@ -166,11 +165,9 @@ class NormalFactor(Factor):
         def sums_at(now: np.ndarray) -> Sums:
             return summed(rows, now, prior and prior.moved(now - values))
 
-        def corrected(
-            right_hand_side: np.ndarray, now: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
+        def corrected(right_hand_side: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, float]:
             step = self.solve(right_hand_side)
-            return step, now + step
+            return now + step, np.abs(step).max()
 
         solved, sums = iterate(values, sums_at, corrected, least_passes)
         return solved, Sums(*sums)

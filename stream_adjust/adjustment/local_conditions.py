@@ -88,12 +88,8 @@ def _as_rows(
     conditions: Conditions, terms: Terms, origin_us: np.ndarray
 ) -> tuple[_Rows, np.ndarray]:
     """The conditions as arrays; and a mask of the uncorrelated ones that have this form."""
-    row, node, quantity, coefficient, quantities = conditions.summands
-    coefficients = np.empty((len(row), len(terms)))
-    for number, own in enumerate(quantities):
-        members = np.flatnonzero(quantity == number)
-        coefficients[members] = terms.rows(own, origin_us[node[members]])
-    coefficients *= coefficient[:, None]
+    row, node, quantity, _, quantities = conditions.summands
+    coefficients = conditions.summands.rows(terms, origin_us)
     starts = np.searchsorted(row, np.arange(len(conditions)))
     benchmark = node[starts]
     foreign, leader = node != benchmark[row], benchmark.copy()

@@ -5,7 +5,6 @@ accumulated normal matrix, which is as sparse as the network, so it is what is s
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +13,9 @@ from stream_adjust.adjustment.conditions import NO_CONDITIONS, Conditions
 from stream_adjust.adjustment.coverage import Coverage, HeightCoverage, padded
 from stream_adjust.adjustment.estimability import components
 from stream_adjust.adjustment.least_squares import Normals
+from stream_adjust.linalg import compiled
+from stream_adjust.linalg.blas import at
+from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.model.config import Config
 from stream_adjust.model.ground import GroundNoise
 from stream_adjust.model.terms import Terms
@@ -112,20 +114,42 @@ class Prior:
 
         A change of datum can be kilometres. Left in, it would drown `δᵀ weight δ` in rounding.
         """
-        anchor, shift = self._common_motion
-        if shift is None and anchor.min() == anchor.max():
-            return step - step[anchor[0]]
-        common = step.take(anchor, axis=0)
-        return step - (common if shift is None else np.einsum("nab,nb->na", shift, common))
-
-    @cached_property
-    def _common_motion(self) -> tuple[np.ndarray, np.ndarray | None]:
-        component, origin = components(self.graph, self.coverage), self.coverage.origin_us
+        component, origin_us = components(self.graph, self.coverage), self.coverage.origin_us
         best = best_of_each(component, self.coverage.epochs)
 
-        def shifts() -> tuple[np.ndarray, np.ndarray | None]:
-            anchor = best[component]
-            same = np.array_equal(origin, origin[anchor])
-            return anchor, None if same else self.terms.shift(origin, origin[anchor])
+        def shifts() -> tuple[np.ndarray, np.ndarray]:
+            origins = self.graph.origins(origin_us)
+            count, times_us = len(origins.times_us), origins.times_us
+            pairs = origins.index * count + origins.index[best[component]]
+            pairs, pair = np.unique(pairs, return_inverse=True)
+            return self.terms.shift(times_us[pairs // count], times_us[pairs % count]), pair
 
-        return self.graph.remember("common motion", (self.terms, component, best, origin), shifts)
+        table = self.graph.remember(
+            "common motion", (self.terms, component, best, origin_us), shifts
+        )
+        relative = np.empty(step.shape)
+        _less_common(
+            unroll(*step.shape), component, best, *table, np.ascontiguousarray(step), relative
+        )
+        return relative
+
+
+@compiled
+def _less_common(
+    unrolled: Unrolled,
+    component: np.ndarray,
+    anchors: np.ndarray,
+    shifts: np.ndarray,
+    index: np.ndarray,
+    step: np.ndarray,
+    relative: np.ndarray,
+) -> None:
+    """Subtract from each benchmark's step that of its component's anchor, about its own origin."""
+    k = block_size(unrolled, step.shape[1])
+    for node in range(len(step)):
+        anchor, shift = at(step, anchors[component[node]] * k), at(shifts, index[node] * k * k)
+        for a in range(k):
+            common = 0.0
+            for b in range(k):
+                common += shift[a * k + b] * anchor[b]
+            relative[node, a] = step[node, a] - common

@@ -1,21 +1,21 @@
 """Residuals, and how well the rest of the network checks each observation."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.chain.system import ChainSystem
 from stream_adjust.adjustment.solution import Solution
-from stream_adjust.linalg import BlockMatrix
+from stream_adjust.linalg import BlockMatrix, compiled
 from stream_adjust.observations.graph import Graph
-from stream_adjust.observations.levelling import LevellingDesign, Pairs, WeightedLevelling
+from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
 
 _UNCHECKED = 1e-9  # a smaller redundancy number is a rounded zero
 
 
-@dataclass(frozen=True, eq=False)
-class Residuals:
+class Residuals(NamedTuple):
     """Per observation, at the a priori variance factor. NaN where nothing checks it."""
 
     residual_mm: np.ndarray  # adjusted less observed
@@ -33,14 +33,32 @@ def design_of(solution: Solution, observations: WeightedLevelling) -> LevellingD
 def residuals(solution: Solution, observations: WeightedLevelling) -> Residuals:
     """Examine observations that took part in a solution."""
     design = design_of(solution, observations)
-    residual = -design.misfit(solution.values)
-    factor = observations.variance_factors(solution.prior.factors)
+    misfit, factor = (
+        design.misfit(solution.values),
+        observations.variance_factors(solution.prior.factors),
+    )
     redundancy, checked = redundancies(design, *adjusted_cofactors(solution, design), factor)
-    unchecked = checked < _UNCHECKED * design.weight
-    redundancy[unchecked] = 0.0
-    blunder_sd = np.sqrt(factor / np.where(unchecked, np.nan, checked))
-    w = design.weighted(residual) / factor * blunder_sd
-    return Residuals(residual, redundancy, w, blunder_sd)
+    found = Residuals(misfit, redundancy, design.weighted(misfit), checked)
+    _standardise(design.weight, factor, *found)
+    return found
+
+
+@compiled
+def _standardise(
+    weight: np.ndarray,
+    factor: np.ndarray,
+    misfit: np.ndarray,
+    redundancy: np.ndarray,
+    weighted: np.ndarray,
+    checked: np.ndarray,
+) -> None:
+    """Turn the last four arrays into the fields of `Residuals`."""
+    for row in range(len(weight)):
+        blunder_sd = math.sqrt(factor[row] / checked[row])
+        if checked[row] < _UNCHECKED * weight[row]:
+            redundancy[row], blunder_sd = 0.0, math.nan
+        misfit[row], checked[row] = -misfit[row], blunder_sd
+        weighted[row] = -weighted[row] / factor[row] * blunder_sd
 
 
 def redundancies(
@@ -49,7 +67,8 @@ def redundancies(
     """The diagonals of `Q_vv P`, and of `P Q_vv P` times each observation's variance `factor`."""
     redundancy = 1 - adjusted * design.weight / factor
     checked = redundancy * design.weight
-    for block, weight, own in zip(design.blocks, design.block_weights, blocks, strict=True):
+    for number, (block, own) in enumerate(zip(design.blocks, blocks, strict=True)):
+        weight = design.block_weights[number]
         share = np.eye(len(own)) - own @ weight / factor[block.rows[0]]
         redundancy[block.rows] = share.diagonal()
         checked[block.rows] = np.einsum("ij,ji->i", weight, share)
@@ -60,17 +79,11 @@ def propagated_cofactors(
     inverse: BlockMatrix, design: LevellingDesign, graph: Graph
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The diagonal of `B inverse Bᵀ`, and its part for each block of correlated observations."""
-
-    def forms(pairs: Pairs) -> np.ndarray:
-        return kernels.bilinear_forms(
-            inverse.diagonal, inverse.off, design.node, design.rows, *pairs
-        )
-
-    start, end, both = map(forms, design.own_pairs())
-    diagonal = start + end + 2 * both
+    diagonal = design.cofactors(inverse)
     blocks = [np.diag(diagonal[block.rows]) for block in design.blocks]
     if blocks:
-        cross = forms(design.cross_pairs(graph)).reshape(4, -1).sum(axis=0)
+        given = inverse.diagonal, inverse.off, design.node, design.rows, *design.cross_pairs(graph)
+        cross = kernels.bilinear_forms(*given).reshape(4, -1).sum(axis=0)
         for block in blocks:
             upper = np.triu_indices(len(block), 1)
             block[upper] = block[upper[::-1]] = cross[: len(upper[0])]

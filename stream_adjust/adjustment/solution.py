@@ -58,14 +58,16 @@ class Solution:
         """A term at the reference time, and its cofactor; NaN where it is not determined."""
         if column is None:
             return np.full(len(self.values), np.nan), np.full(len(self.values), np.nan)
-        if column not in self._published:
-            both = self.evaluate(self.system.published[column])
-            self._published[column] = _masked(both, self.estimability.determined[:, column])
-        return self._published[column]
+        values, cofactors = self._published
+        return values[column], cofactors[column]
 
     @cached_property
-    def _published(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        return {}
+    def _published(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, determined = self.system.published_rows, self.estimability.determined
+        both = rows.times(self.values), self.system.table_cofactors(rows)
+        return (
+            both if np.count_nonzero(determined) == determined.size else _masked(both, determined.T)
+        )
 
     def rows(self, quantity: Quantity) -> np.ndarray:
         """For each benchmark, the coefficients of a quantity of its published motion."""

@@ -4,6 +4,7 @@ This is `least_squares.py` in the configured datum, for the terms that are open.
 summed by group, so that a group's variance component can change later without reading them again.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -12,10 +13,11 @@ import numpy as np
 from stream_adjust.adjustment.campaigns import with_open_motion
 from stream_adjust.adjustment.chain.prior import ChainPrior
 from stream_adjust.adjustment.chain.solve import solve_chain
+from stream_adjust.adjustment.conditions import NO_CONDITIONS
 from stream_adjust.adjustment.constraints import stated_conditions
 from stream_adjust.adjustment.coverage import Coverage
-from stream_adjust.adjustment.datum import datum_weights, given_terms, level_shift
-from stream_adjust.adjustment.estimability import find_estimable
+from stream_adjust.adjustment.datum import Level, datum_weights, given_terms
+from stream_adjust.adjustment.estimability import RowTable, find_estimable
 from stream_adjust.adjustment.least_squares import (
     NormalFactor,
     Normals,
@@ -62,32 +64,28 @@ def solve(
 
     def normals_about(values: np.ndarray) -> tuple[np.ndarray, float, dict[str, Normals]]:
         parts = _normals_at(prior, designs, weights, in_all_terms(values))
-        right_hand_side = sum(
-            weight_factor[name] * part.right_hand_side for name, part in parts.items()
-        )
-        vtpv = sum(weight_factor[name] * part.vtpv for name, part in parts.items())
+        if len(parts) == 1 and not prior.factors:
+            right_hand_side, vtpv = parts[names[0]].right_hand_side, parts[names[0]].vtpv
+        else:
+            shares = [(weight_factor[name], part) for name, part in parts.items()]
+            right_hand_side = np.sum([share * own.right_hand_side for share, own in shares], axis=0)
+            vtpv = sum(share * own.vtpv for share, own in shares)
         if embedding is not None:
             right_hand_side = right_hand_side @ embedding
-        return np.asarray(right_hand_side), vtpv, parts
+        return right_hand_side, vtpv, parts
 
-    def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         nonlocal of_conditions
-        step, of_conditions = system.correction(right_hand_side, values)
-        values = values + step
-        heights = np.einsum("nk,nk->n", system.published[0], values)
-        values[:, 0] += level_shift(
-            prior.config,
-            prior.graph.benchmarks,
-            system.estimability.datum,
-            heights,
-            coverage.heights,
-        )
-        return step, values
+        values, step, of_conditions = system.correction(right_hand_side, values)
+        values[:, 0] += level.shift(heights.times(values)[0])
+        return values, step
 
-    of_conditions = 0.0
+    of_conditions, (table, index) = 0.0, system.published_rows
+    heights = RowTable(np.ascontiguousarray(table[:, :1]), index)
+    given = prior.config, prior.graph.benchmarks, system.estimability.datum, coverage.heights
+    level = prior.graph.remember(("level", options.terms is None), given, lambda: Level.of(*given))
     values, (_, vtpv, parts) = iterate(values, normals_about, corrected)
-    system.trim()
-    if not np.isfinite(vtpv) or not np.isfinite(values).all():
+    if not math.isfinite(vtpv + np.vdot(values, values)):
         raise AdjustmentError("the solution is not finite; check the weights and the times")
     posterior = replace(prior, values=in_all_terms(values), coverage=coverage, normals=parts)
     vtpv += of_conditions
@@ -104,7 +102,9 @@ def with_dense_border(solution: Solution) -> Solution:
         return solution
     times = prior.coverage.time_us, prior.coverage.origin_us
     given = prior.graph, own.weight, own.estimability, own.conditions, *times
-    return replace(solution, system=System(*given, trial=True, dense=True))
+    system = System(*given, topic="dense", dense=True)
+    system.correction(np.zeros(solution.values.shape), solution.values)
+    return replace(solution, system=system)
 
 
 def at_rest(solution: Solution) -> tuple[float, int]:
@@ -122,10 +122,11 @@ def at_rest(solution: Solution) -> tuple[float, int]:
     step[:, 0] = 0.0
     right_hand_side, vtpv = prior.moved(group, step)
     weight, estimability = normals.weight, solution.estimability
-    heights = replace(weight, diagonal=weight.diagonal[:, :1, :1], off=weight.off[:, :1, :1])
-    free = estimability.active[:, :1] & ~estimability.pinned[:, :1]
-    step = NormalFactor(prior.graph.symbolic, heights, free).solve(right_hand_side[:, :1])
-    return vtpv - float(right_hand_side[:, 0] @ step[:, 0]), normals.count - int(free.sum())
+    blocks = weight.diagonal[:, :1, :1], weight.off[:, :1, :1]
+    heights = BlockMatrix(weight.first, weight.second, *blocks)
+    free = estimability.active[:, :1] > estimability.pinned[:, :1]
+    gain = NormalFactor(prior.graph.symbolic, heights, free).quadratic(right_hand_side[:, :1])
+    return vtpv - gain, normals.count - int(np.count_nonzero(free))
 
 
 def _weight(prior: Prior, name: str, designs: Sequence[LevellingDesign]) -> BlockMatrix:
@@ -134,7 +135,7 @@ def _weight(prior: Prior, name: str, designs: Sequence[LevellingDesign]) -> Bloc
         weight = Normals.zero(prior.graph, len(prior.terms)).weight
     elif designs:
         weight = prior.normals[name].weight
-        weight = replace(weight, diagonal=weight.diagonal.copy(), off=weight.off.copy())
+        weight = BlockMatrix(weight.first, weight.second, weight.diagonal.copy(), weight.off.copy())
     else:
         return prior.normals[name].weight
     for design in designs:
@@ -157,26 +158,34 @@ def _set_up(
     """Factor the equations of the open terms, and start these from the stored solution."""
     config, graph = prior.config, prior.graph
     terms = open_terms(options.terms or prior.terms, coverage)
-    absent, heights = given_terms(config.datum, terms, graph.benchmarks)
-    if options.zero is not None:
-        absent = absent | options.zero
-    shares = options.datum_weights
-    if shares is None:
-        shares = datum_weights(config.datum, graph.benchmarks)
-    conditions = stated_conditions(prior, coverage, terms, absent, options.conditions)
-    trial = options.terms is not None
-    estimability = find_estimable(graph, coverage, terms, absent, shares, conditions, trial)
-    estimability = with_open_motion(estimability, absent, coverage, config)
+    # A trial of other terms or fewer constraints must not displace the plan of the usual solve.
+    topic = options.terms is None, len(config.constraints)
+
+    def given() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        weights = datum_weights(config.datum, graph.benchmarks)
+        return *given_terms(config.datum, terms, graph.benchmarks), weights
+
+    absent, heights, shares = graph.remember(("given", topic), (config.datum, terms), given)
+    absent = absent if options.zero is None else absent | options.zero
+    shares = shares if options.datum_weights is None else options.datum_weights
+    conditions, stated = NO_CONDITIONS, config.constraints or config.datum.kind == "weighted"
+    if stated or prior.absolute.rows or options.conditions.rows:
+        absent = absent.copy()
+        conditions = stated_conditions(prior, coverage, terms, absent, options.conditions)
+    estimability = find_estimable(graph, coverage, terms, absent, shares, conditions, topic)
+    if coverage.prolonged or terms.steps:
+        estimability = with_open_motion(estimability, absent, coverage, config)
     values = prior.values
     if terms != prior.terms:
         embedding = prior.terms.embedding(terms)
         weight, values = transformed(weight, embedding), values[:, embedding.argmax(axis=0)]
     system = System(
-        graph, weight, estimability, conditions, coverage.time_us, coverage.origin_us, trial
+        graph, weight, estimability, conditions, coverage.time_us, coverage.origin_us, topic
     )
-    values = np.ascontiguousarray(np.where(system.estimability.active, values, 0.0))
-    values[:, 0] += np.where(absent[:, 0], heights, 0.0)
-    return system, system.impose(values)
+    if np.count_nonzero(active := system.estimability.active) < active.size:
+        values = np.where(active, values, 0.0)
+        values[:, 0] += np.where(absent[:, 0], heights, 0.0)
+    return system, np.ascontiguousarray(system.impose(values))
 
 
 def _normals_at(
@@ -186,8 +195,7 @@ def _normals_at(
     values: np.ndarray,
 ) -> dict[str, Normals]:
     """The normals of old and new observations together, about `values`."""
-    step = values - prior.values
-    moved = bool(prior.normals) and step.any()
+    moved = values is not prior.values and prior.normals and (step := values - prior.values).any()
     parts = {}
     for name, weight in weights.items():
         rows, earlier, count = designs.get(name, ()), None, 0

@@ -11,8 +11,10 @@ gives Yu's `Q_y = (N + GGᵀ)⁻¹ - GGᵀ` (1.11) for a free datum, without for
 Where many conditions are on single benchmarks or blocks, K takes them: see `local_conditions.py`.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +22,38 @@ from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.border import Border
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.elimination import Elimination
-from stream_adjust.adjustment.estimability import Estimability
+from stream_adjust.adjustment.estimability import Estimability, RowTable
 from stream_adjust.adjustment.least_squares import NormalFactor
 from stream_adjust.adjustment.local_conditions import LocalConditions, find_local
 from stream_adjust.adjustment.rate_substitution import RateSubstitution, SubstitutedFactor
-from stream_adjust.linalg import BlockMatrix
-from stream_adjust.linalg.matrix import unroll
+from stream_adjust.linalg import BlockMatrix, compiled
+from stream_adjust.linalg.blas import at, local
+from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
+from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError, name_some
 from stream_adjust.observations.graph import Graph
 
 _ROUNDING = 1e-11  # a variance this much smaller than the parts that it is summed from is zero
+_MOST_WITHOUT_BLAS = 12  # columns of a border
 _SLIGHT = 2.0**-100  # a coupling whose square is lost in rounding beside any weight
+
+
+class Covariance(NamedTuple):
+    """A matrix whose block at benchmark i is `own[i] + X[i] middle[group[i]] X[i]ᵀ`.
+
+    X is `[-left right]`, cut to the size of `middle`.
+    """
+
+    own: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    middle: np.ndarray
+
+    def columns(self) -> np.ndarray:
+        """X."""
+        right = self.right[:, :, : self.middle.shape[1] - self.left.shape[2]]
+        return np.concatenate([-self.left, right], axis=2)
 
 
 class System:
@@ -43,8 +65,8 @@ class System:
         The normal matrix of the open terms.
     time_us, origin_us
         The reference time, and each benchmark's origin of time.
-    trial
-        Whether these are other terms than the configured ones. The graph remembers one of each.
+    topic
+        The graph remembers one layout of the border for each.
     dense
         Whether every condition is to have a column of the border.
 
@@ -52,6 +74,10 @@ class System:
     ----------
     conditions, local, bordered
         All stated conditions; those in K, if any; and those in the border.
+    published_rows
+        The coefficients of the value that a result gives for each term.
+    inverse
+        S⁻¹ of each group. Like X, it comes with the first `correction`, whose solve it shares.
     """
 
     def __init__(
@@ -62,27 +88,29 @@ class System:
         conditions: Conditions,
         time_us: int,
         origin_us: np.ndarray,
-        trial: bool,
+        topic: Hashable,
         dense: bool = False,
     ) -> None:
         while True:  # Give up any term whose pivot is lost in rounding.
-            local = (
-                None if dense else find_local(graph, weight, estimability, conditions, origin_us)
-            )
+            local = None
+            if len(conditions) and not dense:
+                local = find_local(graph, weight, estimability, conditions, origin_us)
             elimination = local.elimination if local else None
             normals = pinned_normals(weight, estimability, local)
             self.factor = _factor(graph, *normals, elimination or estimability.substitution)
-            if not self.factor.dropped.any():
+            if not np.count_nonzero(self.factor.dropped):
                 break
             _check_heights(graph, self.factor.dropped[:, 0])
             estimability = estimability.without(self.factor.dropped)
         self.weight, self.estimability = weight, estimability
         self.conditions, self.local = conditions, local
-        _check_width(local.others if local else conditions, estimability.active.size)
-        self.bordered = bordered = (local.others if local else conditions).dense()
-        self.published = self.estimability.published_rows(time_us, origin_us)
+        self.bordered = bordered = local.others if local else conditions
+        if len(conditions):
+            _check_width(bordered, estimability.active.size)
+            self.bordered = bordered = bordered.dense()
+        self.published_rows = estimability.published_rows(time_us, graph.origins(origin_us))
         self._border = border = graph.remember(
-            ("border", trial),
+            ("border", topic),
             (estimability.datum, bordered, origin_us, elimination),
             lambda: Border(graph, estimability, bordered, origin_us, elimination),
         )
@@ -91,40 +119,35 @@ class System:
         self.stated = border.stated  # the group and column of each condition in the border
         # The number of conditions less that of the unknowns.
         self.redundancy = border.redundancy + len(conditions) - len(bordered)
-        self._reduce(border)
+        self._responses, self._schur = border.modes, border.schur
+        self._solved: np.ndarray | None = None
+        if self.strained:
+            self._give_way(border)
+
+    def _give_way(self, border: Border) -> None:
+        """Moving a pin changes observed differences here, so the free terms give way to it."""
+        self._weighted_strain = levelled = self.weight.multiply(border.strain)
+        if self.local:
+            stated = self.local.weight.multiply(border.modes)
+            self._weighted_strain = levelled + stated
+        giving_way = self.factor.solve(self._weighted_strain)
+        self._responses, self._schur = border.modes - giving_way, border.schur.copy()
+        of_pins = self._schur[:, : self.pins, : self.pins]
+        of_pins += self.products(border.strain - giving_way, levelled)
+        if self.local:
+            of_pins += self.products(self._responses, stated)
 
     @cached_property
-    def _rows(self) -> np.ndarray:
-        return self._border.condition_rows(self.published)
+    def published(self) -> list[np.ndarray]:
+        """`published_rows`, as an array for each term."""
+        table, index = self.published_rows
+        return [table[:, column].take(index, axis=0) for column in range(table.shape[1])]
 
-    def trim(self) -> None:
-        """Free the memory that only `correction` needs."""
-        vars(self).pop("_rows", None)
-
-    def _reduce(self, border: Border) -> None:
-        """Form X and invert S."""
-        pins, schur = border.pins, np.zeros((border.groups, border.size, border.size))
-        responses = border.modes
-        if self.strained:
-            # Moving a pin changes observed differences here, so the free terms give way to it.
-            self._weighted_strain = levelled = self.weight.multiply(border.strain)
-            if self.local:
-                stated = self.local.weight.multiply(border.modes)
-                self._weighted_strain = levelled + stated
-            giving_way = self.factor.solve(self._weighted_strain)
-            schur[:, :pins, :pins] = self.products(border.strain - giving_way, levelled)
-            if self.local:
-                schur[:, :pins, :pins] += self.products(border.modes - giving_way, stated)
-            responses = responses - giving_way
-        self.columns = kernels.side_by_side(responses, self.factor.solve(self._rows))
-        schur[:, pins:] = -self.products(self._rows, self.columns)
-        schur[:, :pins, pins:] = schur[:, pins:, :pins].transpose(0, 2, 1)
-        if len(self.bordered):
-            home, slot = border.stated
-            schur[home[0], pins + slot[:, None], pins + slot] -= self.bordered.cofactor
-        group, slot = border.unused
-        schur[group, slot, slot] = 1.0
-        self.inverse = _invert(schur, pins)
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """X, of shape (benchmarks, terms, border)."""
+        assert self._solved is not None
+        return np.concatenate([-self._responses, self._solved[:, :, :-1]], axis=2)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`leftᵀ right` within each group, for arrays of shape (benchmarks, terms, r)."""
@@ -142,33 +165,38 @@ class System:
 
     def correction(
         self, right_hand_side: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """The step from `values` to the solution, and `vᵀPv` of the stated conditions there.
+    ) -> tuple[np.ndarray, float, float]:
+        """The solution, the largest step to it from `values`, and `vᵀPv` of the stated conditions.
 
         The common level of heights is left where it is, as no observation depends on it.
         """
-        border, pins = self._border, self._border.pins
+        border, pins, (n, k) = self._border, self.pins, values.shape
         nuisance = self.estimability.nuisance
         whole = right_hand_side if nuisance is None else right_hand_side - nuisance * values
-        right = np.zeros(self.inverse.shape[:2])
+        right = np.zeros((border.groups, border.size, 1))
         if self.local:
             stated = self.local.normals(values)[0]
             whole = whole + stated
-            right[:, :pins] = self.products(border.modes, stated[:, :, None])[:, :, 0]
-        free = self.factor.solve(whole[:, :, None])
+            right[:, :pins] = self.products(border.modes, stated[:, :, None])
+        if (solved := self._solved) is None:
+            solved = border.condition_rows(self.published_rows, spare=1)
+            solved[:, :, -1] = whole
+            self._solved = solved = self.factor.solve(solved, overwrite=True)
+        else:
+            solved[:, :, -1] = self.factor.solve(whole)
         if self.strained:
-            on_pins = self.products(border.strain, right_hand_side[:, :, None])
-            right[:, :pins] += (on_pins - self.products(self._weighted_strain, free))[:, :, 0]
-        misfit = -self.products(self._rows, values[:, :, None])[:, :, 0]
-        misfit[border.levels] = 0.0
-        misfit[border.stated] += self.bordered.values
-        right[:, pins:] = misfit - self.products(self._rows, free)[:, :, 0]
-        unknowns = self.inverse @ right[:, :, None]
-        step = (free - self.combine(self.columns, unknowns))[:, :, 0]
-        # The residuals of the conditions in the border are their cofactor times their multipliers.
-        multipliers = unknowns[:, pins:, 0][border.stated]
-        vtpv = float(multipliers @ self.bordered.cofactor @ multipliers)
-        return step, vtpv + (self.local.normals(values + step)[1] if self.local else 0.0)
+            right[:, :pins] += self.products(border.strain, right_hand_side[:, :, None])
+            right[:, :pins] -= self.products(self._weighted_strain, solved[:, :, -1:].copy())
+        vectors = self._responses, solved, values
+        self.inverse, right[:, pins:, 0] = border.reduce(self.published_rows, self._schur, *vectors)
+        unknowns, moved, vtpv = self.inverse @ right, np.empty((n, k)), 0.0
+        unrolled = unroll(n, k) if border.size == 2 * pins == 2 * k else ()
+        given = unrolled, self.group, self._responses, solved, unknowns, values, moved
+        largest = max(in_ranges(_step, n, n, *given))
+        if len(self.bordered):  # Their residuals are their cofactor times their multipliers.
+            multipliers = unknowns[:, pins:, 0][border.stated]
+            vtpv = float(multipliers @ self.bordered.cofactor @ multipliers)
+        return moved, largest, vtpv + (self.local.normals(moved)[1] if self.local else 0.0)
 
     def combine(self, columns: np.ndarray, border: np.ndarray) -> np.ndarray:
         """`columns · border`, each benchmark with its own group's."""
@@ -180,7 +208,7 @@ class System:
     def condition_responses(self) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of the border's conditions, and the response to each one's value."""
         responses = self.combine(self.columns, -self.inverse[:, :, self._border.pins :])
-        return self._border.condition_rows(self.published), responses
+        return self._border.condition_rows(self.published_rows), responses
 
     def apply_cofactor(self, vectors: np.ndarray) -> np.ndarray:
         """`Q · vectors`, for vectors of shape (benchmarks, terms, r)."""
@@ -229,24 +257,34 @@ class System:
         corner = factor.selected_inverse().diagonal[:, :size, -size:]
         return (corner + corner.mT) / (2 * _SLIGHT**2)
 
-    def border_forms(self, columns: np.ndarray, middle: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The quadratic form of each `rows[i]` with a matrix such as `X S⁻¹ Xᵀ`."""
-        n, k, r = columns.shape
-        if self._border.groups == 1 and r > 12:
-            border = kernels.project(np.arange(n), rows, columns)
-            return np.einsum("nr,nr->n", border @ middle[0], border)
-        width = unroll(n, k) * 2 if r == 2 * k else ()
-        return kernels.projected_forms(width, self.group, middle, columns, rows)
+    def forms(self, rows: RowTable, covariance: "Covariance") -> np.ndarray:
+        """The variance of each benchmark's rows, of shape (rows, benchmarks). Rounding gives 0."""
+        (n, k, r), own, size = covariance.left.shape, covariance.own, covariance.middle.shape[1]
+        forms = np.zeros((rows.table.shape[1], n))
+        if self._border.groups == 1 and size > _MOST_WITHOUT_BLAS:
+            columns = covariance.columns()
+            for row, form in enumerate(forms):
+                border = kernels.project(np.arange(n), rows.table[rows.index, row], columns)
+                form[:] = np.einsum("nr,nr->n", border @ covariance.middle[0], border)
+            covariance = Covariance(own, *(np.zeros((n, k, 0)),) * 2, np.zeros((1, 0, 0)))
+        unrolled = unroll(n, k) if covariance.middle.shape[1] == 2 * r == 2 * k else ()
+        in_ranges(_add_forms, n, n, unrolled, *rows, self.group, *covariance, forms)
+        return forms
 
     def cofactors(self, rows: np.ndarray) -> np.ndarray:
         """The cofactor of `rows[i] · y[i]` for each benchmark i."""
-        rows = np.ascontiguousarray(rows)
-        pinned = kernels.own_forms(self.pinned_inverse.diagonal, rows)
-        total = pinned + self.border_forms(self.columns, self.inverse, rows)
+        return self.table_cofactors(RowTable.of(rows))[0]
+
+    def table_cofactors(self, rows: RowTable) -> np.ndarray:
+        """The same for several rows of each benchmark, in the shape (rows, benchmarks)."""
+        assert self._solved is not None
+        own = np.ascontiguousarray(self.pinned_inverse.diagonal)
+        total = self.forms(rows, Covariance(own, self._responses, self._solved, self.inverse))
         if self.local:  # A term that follows a pin has no part in K⁻¹ to be compared with.
-            own = np.einsum("naa->na", self.weight.diagonal)
-            pinned = np.maximum(pinned, (rows**2 / np.where(own > 0, own, np.inf)).max(axis=1))
-        return np.where(total > _ROUNDING * pinned, total, 0.0)
+            weight = np.einsum("naa->na", self.weight.diagonal)[:, None]
+            least = (rows.table[rows.index] ** 2 / np.where(weight > 0, weight, np.inf)).max(axis=2)
+            total[total <= _ROUNDING * least.T] = 0.0
+        return total
 
 
 def pinned_normals(
@@ -294,17 +332,76 @@ def _check_width(bordered: Conditions, unknowns: int) -> None:
         )
 
 
-def _invert(schur: np.ndarray, pins: int) -> np.ndarray:
-    """Invert the borders. Rows are scaled first, as heights and accelerations differ widely."""
-    if not schur.shape[1]:
-        return schur
-    scale = np.sqrt(np.abs(np.einsum("grr->gr", schur)))
-    scale[:, pins:][scale[:, pins:] == 0] = 1.0
-    reach = (np.abs(schur[:, :pins, pins:]) / scale[:, None, pins:]).max(axis=2, initial=0.0)
-    reach = np.maximum(reach, scale[:, :pins])
-    scale[:, :pins] = np.where(reach > 0, reach, 1.0)
-    outer = scale[:, :, None] * scale[:, None, :]
-    try:
-        return np.linalg.inv(schur / outer) / outer
-    except np.linalg.LinAlgError:
-        raise AdjustmentError("the datum and the constraints do not fix one solution") from None
+@compiled
+def _step(
+    begin: int,
+    stop: int,
+    unrolled: Unrolled,
+    group: np.ndarray,
+    responses: np.ndarray,
+    solved: np.ndarray,
+    unknowns: np.ndarray,
+    values: np.ndarray,
+    moved: np.ndarray,
+) -> float:
+    """Set `moved` to `values + K⁻¹ b - X unknowns`, and return the largest change."""
+    k, pins = block_size(unrolled, values.shape[1]), block_size(unrolled, responses.shape[2])
+    width, largest = block_size(unrolled, solved.shape[2] - 1), 0.0
+    for node in range(begin, stop):
+        own = at(unknowns, group[node] * (pins + width))
+        for row in range(node * k, node * k + k):
+            left, right, step = at(responses, row * pins), at(solved, row * (width + 1)), 0.0
+            for r in range(pins):
+                step += left[r] * own[r]
+            for r in range(width):
+                step -= right[r] * own[pins + r]
+            step += right[width]
+            at(moved, row)[0], largest = at(values, row)[0] + step, max(largest, abs(step))
+    return largest
+
+
+@compiled
+def _add_forms(
+    begin: int,
+    stop: int,
+    unrolled: Unrolled,
+    table: np.ndarray,
+    index: np.ndarray,
+    group: np.ndarray,
+    own: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    middle: np.ndarray,
+    forms: np.ndarray,
+) -> None:
+    """Add the quadratic forms of a `RowTable` with a `Covariance` to `forms`."""
+    k, split = block_size(unrolled, own.shape[1]), block_size(unrolled, left.shape[2])
+    size, count = split + block_size(unrolled, middle.shape[1] - split), table.shape[1]
+    work = np.empty(size + 1)
+    u, v = local(unrolled, work, 0), local(unrolled, work, split)
+    for node in range(begin, stop):
+        block, inner = at(own, node * k * k), at(middle, group[node] * size * size)
+        for number in range(count):
+            row, direct, total = at(table, (index[node] * count + number) * k), 0.0, 0.0
+            for r in range(split):
+                u[r] = 0.0
+            for r in range(size - split):
+                v[r] = 0.0
+            for a in range(k):
+                if row[a] != 0.0:
+                    for b in range(k):
+                        direct += row[a] * row[b] * block[a * k + b]
+                    for r in range(split):
+                        u[r] -= row[a] * at(left, (node * k + a) * split)[r]
+                    for r in range(size - split):
+                        v[r] += row[a] * at(right, (node * k + a) * right.shape[2])[r]
+            for r in range(size):
+                product = 0.0
+                for s in range(split):
+                    product += inner[r * size + s] * u[s]
+                for s in range(size - split):
+                    product += inner[r * size + split + s] * v[s]
+                total += product * (u[r] if r < split else v[r - split])
+            total += direct + forms[number, node]
+            forms[number, node] = total if total > _ROUNDING * direct else 0.0
+    work[0] = 0.0  # Pointers do not keep an array alive.

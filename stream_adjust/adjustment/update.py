@@ -68,17 +68,11 @@ def update(
             coverage, own = covered(prior, coverage, epoch, counted)
             height_designs.append(own)
             continue
-        _, start, end = graph.benchmarks.locate(epoch.levelling.start, epoch.levelling.end)
-        prior = _with_rough_heights(prior, coverage.epochs > 0, start, end, epoch)
-        coverage = coverage.observed(
-            prior.terms,
-            np.concatenate([start, end]),
-            graph.edges(start, end),
-            epoch.epoch_us,
-            tuple(counted),
-            np.tile(epoch.time_us, 2),
-            list(counted.values()),
-        )
+        node, edge = graph.sections(epoch.levelling.start, epoch.levelling.end)
+        if 0 < np.count_nonzero(coverage.epochs) < len(prior):
+            prior = _with_rough_heights(prior, coverage.epochs > 0, node, epoch)
+        times = epoch.epoch_us, tuple(counted), epoch.time_us
+        coverage = coverage.observed(prior.terms, node, edge, *times, list(counted.values()))
         design = LevellingDesign.of(epoch, graph, prior.terms, coverage.origin_us)
         if prior.config.variance_components:
             for name, members in epoch.by_group().items():
@@ -143,16 +137,14 @@ def extended_graph(graph: Graph, epoch: Observed) -> Graph:
 
 
 def _with_rough_heights(
-    prior: Prior, known: np.ndarray, start: np.ndarray, end: np.ndarray, epoch: WeightedLevelling
+    prior: Prior, known: np.ndarray, node: np.ndarray, epoch: WeightedLevelling
 ) -> Prior:
     """Start newcomers from their neighbours' heights, which spares the solve a second pass.
 
     The prior gives them no weight, so it means the same whatever their values are.
     """
-    if known.all() or not known.any():
-        return prior
     height, values = prior.values[:, 0].copy(), prior.values.copy()
-    kernels.carry_heights(height, known, start, end, 1000 * epoch.levelling.dh_m)
+    kernels.carry_heights(height, known, *np.split(node, 2), 1000 * epoch.levelling.dh_m)
     values[:, 0] = height
     return replace(prior, values=values)
 

@@ -5,15 +5,18 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, compress, count, repeat
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from stream_adjust.linalg import Symbolic, analyse, compiled
 from stream_adjust.model.columns import text_array
 from stream_adjust.model.errors import InputError, name_some
+from stream_adjust.model.terms import Terms
 
 T = TypeVar("T")
+
+_SHORT = 4000  # shorter arrays compare faster as bytes
 
 
 def no_indices() -> np.ndarray:
@@ -60,6 +63,8 @@ class Benchmarks:
         """These benchmarks with any new ones added, and the indices of the sections' ends."""
         # An epoch's observations, those that it keeps and those that it rejects come in turn.
         recent = self._memo.get("sections", [])
+        if recent and recent[0][0] is start and recent[0][1] is end:
+            return self, recent[0][2], recent[0][3]
         for place, known in enumerate(recent):
             if known[:2] == (start, end):
                 others = recent[:place] + recent[place + 1 :]
@@ -113,6 +118,34 @@ class Benchmarks:
         return grown
 
 
+class Origins:
+    """The benchmarks' origins of time. Few of them differ, so `b(t)` is a short table.
+
+    Attributes
+    ----------
+    times_us, index
+        The distinct origins, and the place of each benchmark's among them.
+    """
+
+    def __init__(self, origin_us: np.ndarray) -> None:
+        self.times_us, self.index = np.unique(origin_us, return_inverse=True)
+        self._last: tuple[Terms | None, int, np.ndarray] = None, 0, self.times_us
+
+    def basis(self, terms: Terms, time_us: int) -> np.ndarray:
+        """`b(t)` for each distinct origin. Every step of an epoch asks for the same."""
+        last = self._last
+        if time_us != last[1] or not (terms is last[0] or terms == last[0]):
+            last = self._last = terms, time_us, terms.basis(time_us, self.times_us)
+        return last[2]
+
+
+class Sections(NamedTuple):
+    """The m start benchmarks of some observations followed by their m ends, and their edges."""
+
+    node: np.ndarray
+    edge: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     """Benchmarks and their edges. An edge keeps its index for good, and has `first < second`.
@@ -152,12 +185,25 @@ class Graph:
 
         return self.remember("edges", (one, other), search)
 
+    def sections(self, start: list[str], end: list[str]) -> Sections:
+        """Those between benchmarks with these ids: the same arrays for the same survey."""
+        ends = self.benchmarks.locate(start, end)[1:]
+        return self.remember(
+            "sections", ends, lambda: Sections(np.concatenate(ends), self.edges(*ends))
+        )
+
+    def origins(self, origin_us: np.ndarray) -> Origins:
+        """The table of the benchmarks' origins of time."""
+        return self.remember("origins", (origin_us,), lambda: Origins(origin_us))
+
     def remember(self, topic: Hashable, inputs: tuple[Any, ...], compute: Callable[[], T]) -> T:
         """`compute()`, or what it gave last time on this topic if its inputs are the same."""
         known = self._memo.get(topic)
-        if known is None or not all(map(_same, known[0], inputs)):
-            known = self._memo[topic] = (inputs, compute())
-        return known[1]
+        if known is not None and all(map(operator.is_, known[0], inputs)):
+            return known[1]
+        value = known[1] if known and all(map(_same, known[0], inputs)) else compute()
+        self._memo[topic] = inputs, value
+        return value
 
     def put(self, topic: Hashable, value: Any) -> None:
         """Leave something for `take`."""
@@ -169,10 +215,14 @@ class Graph:
 
     def extended(self, benchmarks: Benchmarks, one: np.ndarray, other: np.ndarray) -> "Graph":
         """This graph with more benchmarks, and an edge between each pair of different ones."""
-        new = (self.edges(one, other) < 0) & (one != other)
-        if benchmarks is self.benchmarks and not new.any():
+
+        def missing() -> np.ndarray:
+            new = (self.edges(one, other) < 0) & (one != other)
+            return np.unique(_keys(one[new], other[new]))
+
+        keys = self.remember("missing edges", (one, other), missing)
+        if benchmarks is self.benchmarks and not len(keys):
             return self
-        keys = np.unique(_keys(one[new], other[new]))
         return Graph(
             benchmarks,
             np.concatenate([self.first, keys >> 32]),
@@ -184,9 +234,15 @@ class Graph:
 def _same(one: Any, other: Any) -> bool:
     if one is other:
         return True
-    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
-        return np.shape(one) == np.shape(other) and bool((one == other).all())
-    return one == other
+    if not isinstance(one, np.ndarray) or not isinstance(other, np.ndarray):
+        return (
+            not isinstance(one, np.ndarray) and not isinstance(other, np.ndarray) and one == other
+        )
+    if one.shape != other.shape:
+        return False
+    if one.size < _SHORT and one.dtype == other.dtype and one.dtype.kind != "O":
+        return one.tobytes() == other.tobytes()
+    return bool((one == other).all())
 
 
 def _keys(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -52,6 +52,11 @@ class WeightedHeights:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @cached_property
+    def span_us(self) -> tuple[int, int]:
+        """The times of the first and the last observation."""
+        return int(self.time_us.min()), int(self.time_us.max())
+
     def select(self, keep: np.ndarray) -> "WeightedHeights":
         """The heights that the boolean mask `keep` marks."""
         columns = self.height_mm[keep], self.sigma_mm[keep], self.time_us[keep]

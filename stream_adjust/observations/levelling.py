@@ -1,16 +1,18 @@
 """Levelling as observations: a section from i to j gives `l + v = H_j(t) - H_i(t)`."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from stream_adjust.linalg import BlockMatrix, compiled
+from stream_adjust.linalg.blas import at
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
+from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model import limits
 from stream_adjust.model.config import Config
 from stream_adjust.model.config.groups import Group
@@ -21,6 +23,11 @@ from stream_adjust.model.table import NO_TIME
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.graph import Graph
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_NO_GROUP = Group()
+
 
 @dataclass(frozen=True, eq=False)
 class WeightedLevelling:
@@ -30,6 +37,7 @@ class WeightedLevelling:
     levelling: Levelling
     time_us: np.ndarray
     sigma_mm: np.ndarray
+    _design: list[Any] = field(default_factory=list, init=False, repr=False)  # the last one made
 
     @classmethod
     def of(cls, epoch: Epoch, config: Config) -> "WeightedLevelling":
@@ -44,13 +52,23 @@ class WeightedLevelling:
         return len(self.time_us)
 
     @cached_property
+    def span_us(self) -> tuple[int, int]:
+        """The times of the first and the last observation."""
+        return _extremes(self.time_us)
+
+    @property
+    def simultaneous(self) -> bool:
+        """Whether every observation has the time of the epoch."""
+        return self.span_us == (self.epoch_us, self.epoch_us)
+
+    @cached_property
     def blocks(self) -> tuple[CovarianceBlock, ...]:
         """The covariance of the correlated observations."""
         return covariance_blocks(self.levelling, self.sigma_mm)
 
     def select(self, keep: np.ndarray) -> "WeightedLevelling":
         """The observations that the boolean mask `keep` marks."""
-        if keep.all():
+        if np.count_nonzero(keep) == len(keep):
             return self
         levelling = self.levelling.select(keep)
         return WeightedLevelling(self.epoch_us, levelling, self.time_us[keep], self.sigma_mm[keep])
@@ -108,11 +126,13 @@ class Pairs(NamedTuple):
 class LevellingDesign:
     """The equations of m observations.
 
-    `node` holds the m start benchmarks and then the m end benchmarks, and `rows` B's entries there.
+    `node` holds the m start benchmarks and then the m end benchmarks. At each of them `b(t)` is
+    `basis[place]`. Observations that share a time and an origin share that row.
     """
 
     node: np.ndarray
-    rows: np.ndarray
+    basis: np.ndarray
+    place: np.ndarray
     edge: np.ndarray
     observed_mm: np.ndarray
     sigma_mm: np.ndarray
@@ -123,13 +143,21 @@ class LevellingDesign:
         cls, observations: WeightedLevelling, graph: Graph, terms: Terms, origin_us: np.ndarray
     ) -> "LevellingDesign":
         """Write the equations of observations whose benchmarks the graph has."""
-        levelling = observations.levelling
-        _, start, end = graph.benchmarks.locate(levelling.start, levelling.end)
-        node = np.concatenate([start, end])
-        rows = terms.basis(np.concatenate([observations.time_us] * 2), origin_us[node])
-        rows[: len(start)] *= -1
-        observed_mm, edge = 1000 * levelling.dh_m, graph.edges(start, end)
-        return cls(node, rows, edge, observed_mm, observations.sigma_mm, observations.blocks)
+        levelling, last = observations.levelling, observations._design
+        node, edge = graph.sections(levelling.start, levelling.end)
+        if last and last[0] is origin_us and last[1] == terms and last[2].node is node:
+            return last[2]
+        if observations.simultaneous:
+            origins = graph.origins(origin_us)
+            basis = origins.basis(terms, observations.epoch_us)
+            place = graph.remember("rows of origins", (origins, node), lambda: origins.index[node])
+        else:
+            basis = terms.basis(np.tile(observations.time_us, 2), origin_us[node])
+            place = np.arange(len(node))
+        observed = 1000 * levelling.dh_m, observations.sigma_mm, observations.blocks
+        design = cls(node, basis, place, edge, *observed)
+        last[:] = origin_us, terms, design
+        return design
 
     @classmethod
     def static(
@@ -137,16 +165,21 @@ class LevellingDesign:
     ) -> "LevellingDesign":
         """The equations of heights alone. Rows that `keep` does not mark stay, with no weight."""
         levelling = observations.levelling
-        _, start, end = graph.benchmarks.locate(levelling.start, levelling.end)
-        rows = np.repeat([-1.0, 1.0], len(start))[:, None]
+        node, edge = graph.sections(levelling.start, levelling.end)
         blocks = tuple(
             CovarianceBlock(block.rows[kept], block.matrix_mm2[np.ix_(kept, kept)])
             for block in observations.blocks
             if (kept := keep[block.rows]).any()
         )
-        node, edge = np.concatenate([start, end]), graph.edges(start, end)
-        sigma_mm = np.where(keep, observations.sigma_mm, np.inf)
-        return cls(node, rows, edge, 1000 * levelling.dh_m, sigma_mm, blocks)
+        observed = 1000 * levelling.dh_m, np.where(keep, observations.sigma_mm, np.inf), blocks
+        return cls(node, np.ones((1, 1)), np.zeros(len(node), np.int64), edge, *observed)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """B's entries at each `node`."""
+        rows = self.basis.take(self.place, axis=0)
+        rows[: len(self)] *= -1
+        return rows
 
     def __len__(self) -> int:
         return len(self.edge)
@@ -165,7 +198,7 @@ class LevellingDesign:
         inside = compress(self.blocks, (keep[block.rows[0]] for block in self.blocks))
         blocks = tuple(replace(block, rows=position[block.rows]) for block in inside)
         columns = (self.edge[keep], self.observed_mm[keep], self.sigma_mm[keep])
-        return LevellingDesign(self.node[both], self.rows[both], *columns, blocks)
+        return LevellingDesign(self.node[both], self.basis, self.place[both], *columns, blocks)
 
     @cached_property
     def block_weights(self) -> list[np.ndarray]:
@@ -175,13 +208,15 @@ class LevellingDesign:
     @cached_property
     def weight(self) -> np.ndarray:
         """The diagonal of the weight matrix P."""
-        weight = self.sigma_mm**-2.0
-        for block, inverse in zip(self.blocks, self.block_weights, strict=True):
-            weight[block.rows] = inverse.diagonal()
+        weight = np.reciprocal(np.square(self.sigma_mm))
+        for number, block in enumerate(self.blocks):
+            weight[block.rows] = self.block_weights[number].diagonal()
         return weight
 
-    def weight_matrix(self) -> sparse.csr_array:
+    def weight_matrix(self) -> "sparse.csr_array":
         """P as a sparse matrix."""
+        from scipy import sparse
+
         single = np.ones(len(self), bool)
         for block in self.blocks:
             single[block.rows] = False
@@ -195,32 +230,38 @@ class LevellingDesign:
     def weighted(self, vector: np.ndarray) -> np.ndarray:
         """`P · vector`."""
         product = self.weight * vector
-        for block, inverse in zip(self.blocks, self.block_weights, strict=True):
-            product[block.rows] = inverse @ vector[block.rows]
+        for number, block in enumerate(self.blocks):
+            product[block.rows] = self.block_weights[number] @ vector[block.rows]
         return product
 
     def misfit(self, values: np.ndarray) -> np.ndarray:
         """`l - B y` in mm: the residuals with the opposite sign."""
-        return _misfits(values, self.node, self.rows, self.observed_mm)
+        misfit, equations = np.empty(len(self.edge)), (self.node, self.basis, self.place)
+        _misfits(
+            unroll(len(values), self.basis.shape[1]), *equations, self.observed_mm, values, misfit
+        )
+        return misfit
 
     def add_transposed(self, total: np.ndarray, vector: np.ndarray) -> None:
         """Add `Bᵀ vector` to `total`, which has a row per benchmark."""
-        _add_transposed(total, self.node, self.rows, vector)
+        unrolled = unroll(len(total), self.basis.shape[1])
+        _add_transposed(unrolled, self.node, self.basis, self.place, vector, total)
 
     def add_misfits(
         self, values: np.ndarray, right_hand_side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
-        misfit = self.misfit(values)
-        weighted_misfit = self.weighted(misfit)
-        self.add_transposed(right_hand_side, weighted_misfit)
-        return misfit, weighted_misfit
+        weighted = self.weighted(misfit := self.misfit(values))
+        self.add_transposed(right_hand_side, weighted)
+        return misfit, weighted
 
-    def own_pairs(self) -> tuple[Pairs, Pairs, Pairs]:
-        """Start with start, end with end, and start with end, of each observation."""
-        start, end = np.arange(len(self)), np.arange(len(self), 2 * len(self))
-        edge = self.edge
-        return Pairs(start, start, edge), Pairs(end, end, edge), Pairs(start, end, edge)
+    def cofactors(self, inverse: BlockMatrix) -> np.ndarray:
+        """The diagonal of `B inverse Bᵀ`."""
+        forms, (n, k, _) = np.empty(len(self.edge)), inverse.diagonal.shape
+        given = unroll(n, k), self.node, self.basis, self.place, self.edge
+        blocks = np.ascontiguousarray(inverse.diagonal), np.ascontiguousarray(inverse.off)
+        in_ranges(_forms, len(forms), n, *given, *blocks, forms)
+        return forms
 
     def cross_pairs(self, graph: Graph) -> Pairs:
         """The pairs that correlation adds, in the order of `correlated_entries`."""
@@ -229,11 +270,12 @@ class LevellingDesign:
 
     def add_normals(self, matrix: BlockMatrix, graph: Graph) -> None:
         """Add `BᵀPB` to a matrix."""
-        common = matrix.diagonal, matrix.off, self.node, self.rows
-        _add_observations(unroll(*matrix.diagonal.shape[:2]), *common, self.edge, self.weight)
+        blocks, equations = (matrix.diagonal, matrix.off), (self.node, self.basis, self.place)
+        _add_observations(unroll(*blocks[0].shape[:2]), *equations, self.edge, self.weight, *blocks)
         if self.blocks:
             upper = [inverse[np.triu_indices(len(inverse), 1)] for inverse in self.block_weights]
-            _add_products(*common, *self.cross_pairs(graph), np.tile(np.concatenate(upper), 4))
+            weights = np.tile(np.concatenate(upper), 4)
+            _add_products(*blocks, self.node, self.rows, *self.cross_pairs(graph), weights)
 
 
 def correlated_entries(
@@ -251,19 +293,16 @@ def standard_deviations(levelling: Levelling, config: Config) -> np.ndarray:
 
     A covariance block wins over `sigma_mm`, which wins over `length_km`, which wins over `setups`.
     """
-    sigma = _modelled(levelling, config, Group())
+    sigma = levelling.sigma_mm.copy()
     if levelling.group is not None and config.groups:
         names = np.array(levelling.group, dtype=object)
         for name, group in config.groups.items():
-            sigma = np.where(names == name, _modelled(levelling, config, group), sigma)
-    sigma = np.where(np.isnan(levelling.sigma_mm), sigma, levelling.sigma_mm)
+            _model(levelling, config, group, own := sigma.copy())
+            sigma = np.where(names == name, own, sigma)
     for block in levelling.covariance:
         if not block.relative:
             sigma[block.rows] = np.sqrt(np.diag(block.matrix_mm2))
-    sigma = np.maximum(sigma, config.sigma_floor_mm)
-    usable = (sigma >= limits.SIGMA_RANGE_MM[0]) & (sigma <= limits.SIGMA_RANGE_MM[1])
-    if not usable.all():
-        row = int(usable.argmin())
+    if (row := _model(levelling, config, _NO_GROUP, sigma)) >= 0:
         raise levelling.error(row, *_fault(levelling, row, sigma[row]))
     return sigma
 
@@ -279,15 +318,12 @@ def covariance_blocks(levelling: Levelling, sigma_mm: np.ndarray) -> tuple[Covar
     return tuple(blocks)
 
 
-def _modelled(levelling: Levelling, config: Config, group: Group) -> np.ndarray:
-    """Zhang's (73): a random part that grows with √n and a systematic part that grows with n."""
-    length, setups = levelling.length_km, levelling.setups
-    per_km = group.sigma_km_mm or config.sigma_km_mm
-    per_setup = group.sigma_setup_mm or config.sigma_setup_mm
-    with np.errstate(over="ignore"):
-        by_length = per_km**2 * length + (group.systematic_km_mm * length) ** 2
-        by_setups = per_setup**2 * setups + (group.systematic_setup_mm * setups) ** 2
-    return np.sqrt(np.where(np.isnan(length), by_setups, by_length))
+def _model(levelling: Levelling, config: Config, group: Group, sigma: np.ndarray) -> int:
+    """Fill in what `sigma` lacks. Return the first row whose value is unusable, or -1."""
+    by_length = group.sigma_km_mm or config.sigma_km_mm, group.systematic_km_mm
+    by_setups = group.sigma_setup_mm or config.sigma_setup_mm, group.systematic_setup_mm
+    numbers = map(float, (*by_length, *by_setups, config.sigma_floor_mm, *limits.SIGMA_RANGE_MM))
+    return _fill_sigmas(levelling.length_km, levelling.setups, sigma, *numbers)
 
 
 def _fault(levelling: Levelling, row: int, sigma: float) -> tuple[str, str]:
@@ -301,26 +337,95 @@ def _fault(levelling: Levelling, row: int, sigma: float) -> tuple[str, str]:
 
 
 @compiled
+def _fill_sigmas(
+    length_km: np.ndarray,
+    setups: np.ndarray,
+    sigma: np.ndarray,
+    per_km: float,
+    systematic_km: float,
+    per_setup: float,
+    systematic_setup: float,
+    floor: float,
+    least: float,
+    most: float,
+) -> int:
+    """Zhang's (73): a random part that grows with √n and a systematic part that grows with n."""
+    unusable = -1
+    for row in range(len(sigma) - 1, -1, -1):
+        own = sigma[row]
+        if math.isnan(own):
+            count, random, systematic = length_km[row], per_km, systematic_km
+            if math.isnan(count):
+                count, random, systematic = setups[row], per_setup, systematic_setup
+            own = math.sqrt(random * random * count + (systematic * count) * (systematic * count))
+        sigma[row] = own = floor if own < floor else own
+        if not least <= own <= most:
+            unusable = row
+    return unusable
+
+
+@compiled
+def _extremes(times: np.ndarray) -> tuple[int, int]:
+    first, last = 2**62, -(2**62)
+    for row in range(len(times)):
+        first, last = min(first, times[row]), max(last, times[row])
+    return first, last
+
+
+@compiled
 def _add_observations(
     unrolled: Unrolled,
-    diagonal: np.ndarray,
-    off: np.ndarray,
     node: np.ndarray,
-    rows: np.ndarray,
+    basis: np.ndarray,
+    place: np.ndarray,
     edge: np.ndarray,
     weight: np.ndarray,
+    diagonal: np.ndarray,
+    off: np.ndarray,
 ) -> None:
     """Add `Bᵀ diag(weight) B` to a block matrix."""
-    size, count = block_size(unrolled, rows.shape[1]), len(edge)
+    k, count = block_size(unrolled, basis.shape[1]), len(edge)
     for row in range(count):
-        u, v = (row, count + row) if node[row] < node[count + row] else (count + row, row)
-        first, second, between = node[u], node[v], edge[row]
-        for a in range(size):
-            left, right = weight[row] * rows[u, a], weight[row] * rows[v, a]
-            for b in range(size):
-                diagonal[first, a, b] += left * rows[u, b]
-                diagonal[second, a, b] += right * rows[v, b]
-                off[between, a, b] += left * rows[v, b]
+        one, other = (row, count + row) if node[row] < node[count + row] else (count + row, row)
+        u, v = at(basis, place[one] * k), at(basis, place[other] * k)
+        first, second = at(diagonal, node[one] * k * k), at(diagonal, node[other] * k * k)
+        between = at(off, edge[row] * k * k)
+        for a in range(k):
+            left, right = weight[row] * u[a], weight[row] * v[a]
+            for b in range(k):
+                at_u, at_v = u[b], v[b]
+                first[a * k + b] += left * at_u
+                second[a * k + b] += right * at_v
+                between[a * k + b] -= left * at_v
+
+
+@compiled
+def _forms(
+    begin: int,
+    stop: int,
+    unrolled: Unrolled,
+    node: np.ndarray,
+    basis: np.ndarray,
+    place: np.ndarray,
+    edge: np.ndarray,
+    diagonal: np.ndarray,
+    off: np.ndarray,
+    forms: np.ndarray,
+) -> None:
+    """Fill `forms` with the diagonal of `B Z Bᵀ`, for a block matrix Z."""
+    k, count = block_size(unrolled, basis.shape[1]), len(edge)
+    for row in range(begin, stop):
+        one, other = (row, count + row) if node[row] < node[count + row] else (count + row, row)
+        u, v = at(basis, place[one] * k), at(basis, place[other] * k)
+        first, second = at(diagonal, node[one] * k * k), at(diagonal, node[other] * k * k)
+        between, total = at(off, edge[row] * k * k), 0.0
+        for a in range(k):
+            left = right = 0.0
+            for b in range(k):
+                left += first[a * k + b] * u[b] - 2 * between[a * k + b] * v[b]
+                right += second[a * k + b] * v[b]
+            total += u[a] * left + v[a] * right
+        forms[row] = total
 
 
 @compiled
@@ -355,11 +460,16 @@ def _add_products(
 
 @compiled
 def _misfits(
-    values: np.ndarray, node: np.ndarray, rows: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
-    """`l - B y`. The two halves of `rows` are B's entries at the start and end of each section."""
-    count = len(observed)
-    misfit = np.empty(count)
+    unrolled: Unrolled,
+    node: np.ndarray,
+    basis: np.ndarray,
+    place: np.ndarray,
+    observed: np.ndarray,
+    values: np.ndarray,
+    misfit: np.ndarray,
+) -> None:
+    """Fill `misfit` with `l - B y`."""
+    k, count = block_size(unrolled, basis.shape[1]), len(observed)
     for row in range(count):
         start, end = node[row], node[count + row]
         # A difference of hundreds of metres is rounded to 1e-10 mm, and an acceleration over a
@@ -369,17 +479,26 @@ def _misfits(
         subtracted = at_end - difference
         lost = (at_end - (difference + subtracted)) + (subtracted - at_start)
         total = (observed[row] - difference) - lost
-        for a in range(1, rows.shape[1]):
-            total -= rows[row, a] * values[start, a] + rows[count + row, a] * values[end, a]
+        u, v = at(basis, place[row] * k), at(basis, place[count + row] * k)
+        for a in range(1, k):
+            total -= v[a] * values[end, a] - u[a] * values[start, a]
         misfit[row] = total
-    return misfit
 
 
 @compiled
-def _add_transposed(total: np.ndarray, node: np.ndarray, rows: np.ndarray, x: np.ndarray) -> None:
+def _add_transposed(
+    unrolled: Unrolled,
+    node: np.ndarray,
+    basis: np.ndarray,
+    place: np.ndarray,
+    x: np.ndarray,
+    total: np.ndarray,
+) -> None:
     """Add `Bᵀ x` to `total`."""
+    k, count = block_size(unrolled, basis.shape[1]), len(x)
     for half in range(2):
-        for row in range(len(x)):
-            place = half * len(x) + row
-            for a in range(rows.shape[1]):
-                total[node[place], a] += rows[place, a] * x[row]
+        for row in range(count):
+            own, entry = node[half * count + row], x[row] if half else -x[row]
+            u = at(basis, place[half * count + row] * k)
+            for a in range(k):
+                total[own, a] += u[a] * entry

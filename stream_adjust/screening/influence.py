@@ -63,11 +63,10 @@ def _design(epoch: PastEpoch, solution: Solution) -> LevellingDesign:
     kept = epoch.layout.select(free)
     edge = kept.edge.astype(np.int64)
     node = np.concatenate([prior.graph.first[edge], prior.graph.second[edge]])
-    rows = solution.terms.basis(np.tile(epoch.time_us[free], 2), prior.coverage.origin_us[node])
-    rows[: len(edge)] *= -1
+    basis = solution.terms.basis(np.tile(epoch.time_us[free], 2), prior.coverage.origin_us[node])
     factor = np.array([prior.factors.get(name, 1.0) for name in kept.group_names])[kept.group]
     observed_mm, sigma_mm = kept.to_mm * epoch.dh_m[free], kept.sigma_mm * np.sqrt(factor)
-    return LevellingDesign(node, rows, edge, observed_mm, sigma_mm, ())
+    return LevellingDesign(node, basis, np.arange(len(node)), edge, observed_mm, sigma_mm, ())
 
 
 def _misfits(design: LevellingDesign, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,10 +36,16 @@ class ChainSolution(Solution):
 
     def published(self, column: int | None) -> tuple[np.ndarray, np.ndarray]:
         """A term at the reference time, and its cofactor; NaN where it is not determined."""
-        if not column:
+        if column is None:
             return super().published(column)
         known = np.where(self.estimability.determined[:, column], 0.0, np.nan)
+        if not column:
+            return self._heights[0] + known, self._heights[1] + known
         return self.values[:, column] + known, self.system.term_cofactors[:, column] + known
+
+    @cached_property
+    def _heights(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.evaluate(self.system.published[0])
 
 
 def solve_chain(given: Prior, options: SolveOptions, epochs: Sequence[Any] = ()) -> Solution:
