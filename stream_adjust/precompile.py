@@ -5,6 +5,7 @@ slowest to compile first. `python -m tests.linalg.tiers` writes that list.
 """
 
 import ast
+import logging
 import os
 import pkgutil
 import subprocess
@@ -38,7 +39,7 @@ def load_all() -> int:
         jit.announce()
         _compile(missing, _cores())
     for kernel, signature in listed():
-        kernel.load(signature, or_compile=True)
+        _ensure(kernel, signature)
     return len(missing)
 
 
@@ -48,6 +49,15 @@ def compile_in_background() -> None:
         return
     missing = [i for i, (kernel, types) in enumerate(listed()) if not kernel.entry.has(types)]
     threading.Thread(target=_compile, args=(missing, max(_cores() - 1, 1)), daemon=True).start()
+
+
+def _ensure(kernel: jit.Kernel, signature: kernel_cache.Signature) -> None:
+    try:
+        kernel.load(signature, or_compile=True)
+    except Exception as error:  # A line that is out of date must not keep a service from starting.
+        logging.getLogger(__name__).warning(
+            "cannot compile %s as listed: %s", kernel.__wrapped__.__name__, type(error).__name__
+        )
 
 
 def _cores() -> int:
@@ -81,8 +91,7 @@ def _compile(lines: list[int], cores: int) -> None:
 def _compile_tasks() -> None:
     parent, tasks = os.getppid(), list(listed())
     while os.getppid() == parent and (task := os.read(0, 2)):
-        kernel, signature = tasks[int.from_bytes(task)]
-        kernel.load(signature, or_compile=True)
+        _ensure(*tasks[int.from_bytes(task)])
 
 
 if __name__ == "__main__":
