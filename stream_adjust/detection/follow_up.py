@@ -13,7 +13,8 @@ from stream_adjust.detection.open_alerts import Movement, OpenAlert
 from stream_adjust.detection.sizes import Change, as_rate, measure
 from stream_adjust.noise.filters import JUMP, VELOCITY
 from stream_adjust.noise.learning import is_due
-from stream_adjust.noise.series import WILD, Estimates
+from stream_adjust.noise.series import Estimates
+from stream_adjust.noise.tails import WILD
 from stream_adjust.noise.window import EXCESS, HEIGHT, STEP
 
 _GOES_ON = -float(special.ndtri(0.001))  # the z from which a jump is taken to go on; one test

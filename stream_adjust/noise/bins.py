@@ -13,7 +13,7 @@ import numpy as np
 from stream_adjust.linalg.jit import compiled, subroutine
 from stream_adjust.model.time import YEAR_US
 
-COUNT, OFFSET, VARIANCE, SINE, COSINE, LOOSENESS = range(6)
+EPOCHS, OFFSET, VARIANCE, SINE, COSINE, LOOSENESS = range(6)
 
 # Discrete flicker noise has this much more white noise than continuous flicker noise that is
 # averaged over each interval: ln 4 + Euler's constant - 3/2.
@@ -45,22 +45,46 @@ class Bins:
     @property
     def count(self) -> np.ndarray:
         """The number of epochs in each bin."""
-        return self.moments[:, COUNT]
+        return self.moments[:, EPOCHS]
 
     @cached_property
-    def epochs(self) -> int:
-        """The number of epochs in all."""
-        return round(float(self.count.sum()))
+    def _summary(self) -> tuple[np.ndarray, int, float, int]:
+        times = np.empty((3, len(self)))
+        return times, *_summarise(self.start_us, self.end_us, self.moments, times)
 
-    @cached_property
+    @property
+    def times(self) -> np.ndarray:
+        """Three rows: `years`, the variance of each bin's times, and `end_years`."""
+        return self._summary[0]
+
+    @property
     def years(self) -> np.ndarray:
         """Each bin's mean time, counted from the start of the last bin."""
-        return (self.start_us - self.start_us[-1]) / YEAR_US + self.moments[:, OFFSET]
+        return self._summary[0][0]
 
-    @cached_property
+    @property
     def end_years(self) -> np.ndarray:
         """Each bin's last epoch, on the same scale."""
-        return (self.end_us - self.start_us[-1]) / YEAR_US
+        return self._summary[0][2]
+
+    @property
+    def epochs(self) -> int:
+        """The number of epochs in all."""
+        return self._summary[1]
+
+    @property
+    def interval_years(self) -> float:
+        """The mean interval between epochs."""
+        return self._summary[2]
+
+    @property
+    def pair_to_merge(self) -> int:
+        """The first of the two neighbours that together are narrowest for their age.
+
+        Width and age are counted both in time and in epochs, so that neither a burst of epochs
+        nor a long pause takes the resolution away from the latest ones.
+        """
+        return self._summary[3]
 
     @property
     def mean_us(self) -> np.ndarray:
@@ -68,15 +92,11 @@ class Bins:
         return self.start_us + np.rint(self.moments[:, OFFSET] * YEAR_US).astype(np.int64)
 
     @cached_property
-    def interval_years(self) -> float:
-        """The mean interval between epochs."""
-        span = (int(self.end_us.max()) - int(self.start_us.min())) / YEAR_US
-        return max(span / max(self.epochs - 1, 1), _SHORTEST_INTERVAL)
-
-    @cached_property
     def covariances(self) -> np.ndarray:
         """The covariance of the bins' means under flicker, random walk and seasons of unit size."""
-        return _covariances(self.years, self.moments, self.interval_years)
+        covariances = np.empty((3, len(self), len(self)))
+        _covariances(self.times, self.moments, self.interval_years, covariances)
+        return covariances
 
     def place_of(self, time_us: int) -> int:
         """Where the bin of a new epoch goes."""
@@ -87,38 +107,73 @@ class Bins:
     def with_epoch(self, place: int, time_us: int, looseness: float) -> "Bins":
         """These bins, and one for a new epoch."""
         phase = 2 * math.pi * (time_us % YEAR_US) / YEAR_US
-        moments = [[1.0, 0.0, 0.0, math.sin(phase), math.cos(phase), looseness]]
-        old, new = (self.start_us, self.end_us, self.moments), ([time_us], [time_us], moments)
-        return Bins(
-            *(np.concatenate([a[:place], b, a[place:]]) for a, b in zip(old, new, strict=True))
-        )
-
-    @cached_property
-    def pair_to_merge(self) -> int:
-        """The first of the two neighbours that together are narrowest for their age.
-
-        Width and age are counted both in time and in epochs, so that neither a burst of epochs
-        nor a long pause takes the resolution away from the latest ones.
-        """
-        start, end, count = self.start_us[:-1], self.end_us[1:], self.count
-        in_time = (end - start) / (self.end_us[-1] - start + 1)
-        in_epochs = (count[:-1] + count[1:]) / np.cumsum(count[::-1])[:0:-1]
-        return int(np.argmin(in_time + in_epochs))
+        moments = [1.0, 0.0, 0.0, math.sin(phase), math.cos(phase), looseness]
+        return self._spliced(place, place, time_us, time_us, moments)
 
     def merged(self, first: int) -> "Bins":
         """These bins, with one and the next as one."""
         pair = slice(first, first + 2)
-        start, moments = self.start_us[pair], self.moments[pair].copy()
-        moments[:, OFFSET] += (start - start.min()) / YEAR_US
-        share = moments[:, COUNT] / moments[:, COUNT].sum()
-        both = share @ moments
-        both[COUNT] = moments[:, COUNT].sum()
-        both[VARIANCE] += share @ (moments[:, OFFSET] - both[OFFSET]) ** 2
-        old = self.start_us, self.end_us, self.moments
-        new = [start.min()], [self.end_us[pair].max()], [both]
-        return Bins(
-            *(np.concatenate([a[:first], b, a[first + 2 :]]) for a, b in zip(old, new, strict=True))
-        )
+        starts_us, (one, other) = self.start_us[pair].tolist(), self.moments[pair].tolist()
+        start_us, count = min(starts_us), one[EPOCHS] + other[EPOCHS]
+        for own, own_us in zip((one, other), starts_us, strict=True):
+            own[OFFSET] += (own_us - start_us) / YEAR_US
+        earlier, later = one[EPOCHS] / count, other[EPOCHS] / count
+        both = [earlier * a + later * b for a, b in zip(one, other, strict=True)]
+        both[EPOCHS] = count
+        before, after = one[OFFSET] - both[OFFSET], other[OFFSET] - both[OFFSET]
+        both[VARIANCE] += earlier * before**2 + later * after**2
+        return self._spliced(first, first + 2, start_us, max(self.end_us[pair].tolist()), both)
+
+    def _spliced(
+        self, first: int, stop: int, start_us: int, end_us: int, moments: list[float]
+    ) -> "Bins":
+        """These bins, with one in place of those from `first` up to `stop`."""
+        size = len(self) + 1 + first - stop
+        new = Bins(np.empty(size, np.int64), np.empty(size, np.int64), np.empty((size, 6)))
+        tables = self.start_us, self.end_us, self.moments, new.start_us, new.end_us, new.moments
+        _copy_others(first, stop, *tables)
+        new.start_us[first], new.end_us[first], new.moments[first] = start_us, end_us, moments
+        return new
+
+
+@compiled
+def _copy_others(
+    first: int,
+    stop: int,
+    start_us: np.ndarray,
+    end_us: np.ndarray,
+    moments: np.ndarray,
+    new_start_us: np.ndarray,
+    new_end_us: np.ndarray,
+    new_moments: np.ndarray,
+) -> None:
+    for k in range(len(start_us)):
+        if not first <= k < stop:
+            new = k if k < first else k - stop + first + 1
+            new_start_us[new], new_end_us[new] = start_us[k], end_us[k]
+            for column in range(6):
+                new_moments[new, column] = moments[k, column]
+
+
+@compiled
+def _summarise(
+    start_us: np.ndarray, end_us: np.ndarray, moments: np.ndarray, times: np.ndarray
+) -> tuple[int, float, int]:
+    """Fill `times`, and return the number of epochs, their interval and the pair to merge."""
+    last, epochs, pair, narrowest = len(start_us) - 1, 0.0, 0, np.inf
+    first_us, last_us = 1 << 62, -(1 << 62)
+    for k in range(last, -1, -1):
+        times[0, k] = (start_us[k] - start_us[last]) / YEAR_US + moments[k, OFFSET]
+        times[1, k], times[2, k] = moments[k, VARIANCE], (end_us[k] - start_us[last]) / YEAR_US
+        first_us, last_us = min(first_us, start_us[k]), max(last_us, end_us[k])
+        epochs += moments[k, EPOCHS]
+        if k < last:
+            width = (end_us[k + 1] - start_us[k]) / (end_us[last] - start_us[k] + 1)
+            width += (moments[k, EPOCHS] + moments[k + 1, EPOCHS]) / epochs
+            if width <= narrowest:
+                pair, narrowest = k, width
+    interval = max(last_us - first_us, 0) / YEAR_US / max(epochs - 1, 1.0) if epochs else 0.0
+    return int(epochs), max(interval, _SHORTEST_INTERVAL), pair
 
 
 @subroutine
@@ -150,28 +205,27 @@ def _mean_distance(lag: float, one: float, other: float) -> float:
 
 
 @compiled
-def _covariances(years: np.ndarray, moments: np.ndarray, interval: float) -> np.ndarray:
+def _covariances(
+    times: np.ndarray, moments: np.ndarray, interval: float, result: np.ndarray
+) -> None:
     """Flicker and the walk have no variance of their own, so they count from the last bin."""
-    size = len(years)
-    result, half = np.zeros((3, size, size)), np.zeros((2, size, size))
-    flicker = math.sqrt(interval) / math.pi
-    for a in range(size):
-        for b in range(a + 1):
-            lag, one, other = abs(years[a] - years[b]), moments[a, VARIANCE], moments[b, VARIANCE]
-            wide = math.sqrt(12 * one + interval**2), math.sqrt(12 * other + interval**2)
-            half[0, a, b] = half[0, b, a] = flicker * _mean_log(lag, wide[0], wide[1])
-            distance = _mean_distance(lag, math.sqrt(12 * one), math.sqrt(12 * other))
-            half[1, a, b] = half[1, b, a] = distance / 2
-    last = size - 1
-    for a in range(size):
-        for b in range(size):
+    last, flicker = len(moments) - 1, math.sqrt(interval) / math.pi
+    width, to_last = np.empty((2, last + 1)), np.empty((2, last + 1))
+    for a in range(last + 1):
+        width[0, a] = math.sqrt(12 * times[1, a] + interval**2)
+        width[1, a] = math.sqrt(12 * times[1, a])
+    for a in range(last, -1, -1):
+        for b in range(a, -1, -1):
+            lag = abs(times[0, a] - times[0, b])
+            logarithm = flicker * _mean_log(lag, width[0, a], width[0, b])
+            distance = _mean_distance(lag, width[1, a], width[1, b]) / 2
             for kind in range(2):
-                ends = half[kind, a, last] + half[kind, b, last] - half[kind, last, last]
-                result[kind, a, b] = ends - half[kind, a, b]
-            sines, cosines = (
-                moments[a, SINE] * moments[b, SINE],
-                moments[a, COSINE] * moments[b, COSINE],
-            )
-            result[2, a, b] = (sines + cosines) / 2
-        result[0, a, a] += flicker * _FLICKER_WHITE / moments[a, COUNT]
-    return result
+                half = distance if kind else logarithm
+                if a == last:
+                    to_last[kind, b] = half
+                ends = to_last[kind, a] + to_last[kind, b] - to_last[kind, last]
+                result[kind, a, b] = result[kind, b, a] = ends - half
+            sines = moments[a, SINE] * moments[b, SINE]
+            cosines = moments[a, COSINE] * moments[b, COSINE]
+            result[2, a, b] = result[2, b, a] = (sines + cosines) / 2
+        result[0, a, a] += flicker * _FLICKER_WHITE / moments[a, EPOCHS]

@@ -1,17 +1,16 @@
 """Benchmarks whose series have the same bins and events, and so share their weights in time."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.linalg.jit import compiled, subroutine
+from stream_adjust.linalg.jit import compiled, inlined, subroutine
 from stream_adjust.noise.window import COFACTOR, COUNT, RAMP, STEP
 
 PRESENT, STEPPED, BENT, KNOWN = range(4)  # the columns of a cohort's key
 
 
-@dataclass(frozen=True, eq=False)
-class Cohorts:
+class Cohorts(NamedTuple):
     """The benchmarks whose series have the same design.
 
     Attributes
@@ -47,6 +46,16 @@ def covers(keys: np.ndarray, one: int, other: int) -> bool:
     return lacking == 0
 
 
+@inlined
+def _has_same_bins(cells: np.ndarray, marks: np.ndarray, node: int) -> bool:
+    """Whether a series has the epochs and marks of the one before it, as most have."""
+    count, before = cells[COUNT, node], cells[COUNT, node - 1]
+    own, others, differences = marks[node], marks[node - 1], 0
+    for k in range(len(count)):
+        differences += (count[k] != before[k]) | (own[k] != others[k])
+    return differences == 0
+
+
 @compiled
 def _cohorts(
     cells: np.ndarray, marks: np.ndarray, known: np.ndarray
@@ -55,6 +64,9 @@ def _cohorts(
     cohort, keys, found = np.zeros(size, np.int64), np.zeros((size, 4), np.int64), 0
     slots = np.zeros(2 * size + 1, np.int32)  # a hash table of the cohorts, counted from 1
     for node in range(size):
+        if node and known[node] == known[node - 1] and _has_same_bins(cells, marks, node):
+            cohort[node] = cohort[node - 1]
+            continue
         present = stepped = bent = 0
         for k in range(bins):
             present |= (cells[COUNT, node, k] > 0) << k

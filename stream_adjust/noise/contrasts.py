@@ -10,7 +10,10 @@ import numpy as np
 
 from stream_adjust.linalg.jit import compiled
 from stream_adjust.noise.cohorts import Cohorts, covers
+from stream_adjust.noise.dense import add_multiple
+from stream_adjust.noise.learned import Learned
 from stream_adjust.noise.single_epoch import SingleEpoch
+from stream_adjust.noise.tails import write_fourth_powers
 from stream_adjust.noise.window import Window
 
 
@@ -56,27 +59,39 @@ class Neighbours:
     ----------
     weight
         For each benchmark, the weight of the edges to its reference; 0 if that is the frame.
+    any_alone
+        Whether any benchmark has the frame as its reference.
     """
 
     def __init__(
         self, window: Window, cohorts: Cohorts, epoch: SingleEpoch, usable: np.ndarray
     ) -> None:
-        edges = len(window.edge_weight)
-        self._ends = epoch.first[:edges], epoch.second[:edges]
-        self._shares, self.weight = _shares(
+        self._ends = epoch.first, epoch.second
+        self._shares, self.weight = np.zeros((len(epoch.first), 2)), np.zeros(len(usable))
+        self.any_alone = _find_shares(
             *self._ends, window.edge_weight, window.edge_since_us, window.first_us,
-            window.frames.label, cohorts.of, cohorts.keys, usable,
+            window.frames.label, cohorts.of, cohorts.keys, usable, self._shares, self.weight,
         )  # fmt: skip
 
     def contrast(self, table: np.ndarray) -> np.ndarray:
         """Each row less the mean of its neighbours' rows."""
-        return _contrast(*self._ends, self._shares, table)
+        result = table.copy()
+        _subtract_neighbours(*self._ends, self._shares, table, result)
+        return result
 
     def noise(
-        self, variance: np.ndarray, fourth: np.ndarray, own_share: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the neighbours add to each variance and to a unit one; and the contrasts' totals."""
-        return _noise(*self._ends, self._shares, variance, fourth, own_share)
+        self, learned: Learned, wild: np.ndarray, own_share: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The noise of each benchmark and of its contrast. `wild` is its variance with tails.
+
+        Returns its own fourth powers; what its neighbours add to each variance and to a unit one;
+        and the variances and the fourth powers of its contrast.
+        """
+        tables = tuple(np.zeros((len(wild), width), np.float32) for width in (2, 5, 4, 2))
+        _add_noise(
+            *self._ends, self._shares, learned.variance, learned.tails, wild, own_share, *tables
+        )
+        return tables[0], tables[1], tables[2], tables[3]
 
     def peaks(self, size: np.ndarray) -> np.ndarray:
         """Mark the benchmarks whose `size` no neighbour's exceeds."""
@@ -84,7 +99,7 @@ class Neighbours:
 
 
 @compiled
-def _shares(
+def _find_shares(
     first: np.ndarray,
     second: np.ndarray,
     weight: np.ndarray,
@@ -94,9 +109,10 @@ def _shares(
     cohort: np.ndarray,
     keys: np.ndarray,
     usable: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+    shares: np.ndarray,
+    total: np.ndarray,
+) -> bool:
     """For each edge, the share of its second end at its first, and of its first at its second."""
-    shares, total = np.zeros((len(first), 2)), np.zeros(len(frame))
     for edge in range(len(first)):
         for end in range(2):
             own, other = (second[edge], first[edge]) if end else (first[edge], second[edge])
@@ -108,33 +124,36 @@ def _shares(
         for end in range(2):
             if shares[edge, end]:
                 shares[edge, end] /= total[second[edge] if end else first[edge]]
-    return shares, total
+    alone = 0
+    for node in range(len(total)):
+        alone += total[node] == 0
+    return alone > 0
 
 
 @compiled
-def _contrast(
-    first: np.ndarray, second: np.ndarray, shares: np.ndarray, table: np.ndarray
-) -> np.ndarray:
-    result = table.copy()
+def _subtract_neighbours(
+    first: np.ndarray, second: np.ndarray, shares: np.ndarray, table: np.ndarray, result: np.ndarray
+) -> None:
     for edge in range(len(first)):
-        one, other = first[edge], second[edge]
-        for k in range(table.shape[1]):
-            result[one, k] -= shares[edge, 0] * table[other, k]
-            result[other, k] -= shares[edge, 1] * table[one, k]
-    return result
+        add_multiple(result[first[edge]], -shares[edge, 0], table[second[edge]])
+        add_multiple(result[second[edge]], -shares[edge, 1], table[first[edge]])
 
 
 @compiled
-def _noise(
+def _add_noise(
     first: np.ndarray,
     second: np.ndarray,
     shares: np.ndarray,
     variance: np.ndarray,
-    fourth: np.ndarray,
+    counts: np.ndarray,
+    wild: np.ndarray,
     own_share: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    others, ground = np.zeros((len(variance), 5), np.float32), np.zeros(variance.shape, np.float32)
-    tails = np.zeros(fourth.shape, np.float32)
+    fourth: np.ndarray,
+    others: np.ndarray,
+    ground: np.ndarray,
+    tails: np.ndarray,
+) -> None:
+    write_fourth_powers(counts, wild, fourth)
     for edge in range(len(first)):
         for end in range(2):
             own, other = (second[edge], first[edge]) if end else (first[edge], second[edge])
@@ -151,7 +170,6 @@ def _noise(
             )
         for kind in range(2):
             tails[node, kind] += own_share[node] ** 2 * fourth[node, kind]
-    return others, ground, tails
 
 
 @compiled

@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from stream_adjust.linalg.jit import subroutine
+from stream_adjust.linalg.jit import inlined, subroutine
+
+
+@inlined
+def add_multiple(total: np.ndarray, factor: float, row: np.ndarray) -> None:
+    """`total += factor * row`."""
+    for column in range(len(total)):
+        total[column] += factor * row[column]
 
 
 @subroutine

@@ -9,15 +9,14 @@ for the network's typical noise. Each benchmark's own noise enters through the v
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from stream_adjust.linalg.jit import compiled, subroutine
-from stream_adjust.model.ground import FLICKER, WHITE
-from stream_adjust.noise.bins import VARIANCE, Bins
+from stream_adjust.model.ground import ANNUAL, FLICKER, WHITE
+from stream_adjust.noise.bins import COSINE, SINE, Bins
 from stream_adjust.noise.cohorts import BENT, KNOWN, PRESENT, STEPPED, Cohorts
-from stream_adjust.noise.dense import inverse_root
+from stream_adjust.noise.dense import add_multiple, inverse_root
 
 MEASURING = 4  # after the components of ground noise: the variance factor of the observations
 
@@ -26,6 +25,7 @@ MEASURING = 4  # after the components of ground noise: the variance factor of th
 JUMP, LAST_BUT_ONE, LAST, VELOCITY, ACCELERATION, STEPS = range(6)
 
 _ROUNDING = 1e-8
+_NO_TERMS = np.zeros((0, 0))
 
 
 class Filters:
@@ -46,64 +46,51 @@ class Filters:
     ----------
     innovations
         Those against a steady trend, which has an acceleration only where an alert says so.
+    signals
+        What a unit of each estimate adds to each bin, but for a velocity.
+    estimates, coloured
+        The weights of the estimates, and the variance of each under flicker, random walk and
+        seasons of unit size.
     """
 
     def __init__(
         self, bins: Bins, cohorts: Cohorts, variance: np.ndarray, degree: int, place: int
     ) -> None:
-        self.bins, self.cohorts, self._place = bins, cohorts, place
-        size = len(bins)
-        self._coloured = (variance[FLICKER:MEASURING] @ bins.covariances.reshape(3, -1)).reshape(
-            size, size
-        )
+        self.bins, self.cohorts, self._variance = bins, cohorts, variance
+        count, size = cohorts.cofactor.shape
         self._white = (
             variance[MEASURING] * cohorts.cofactor + variance[WHITE] * cohorts.inverse_count
         )
-        self._annual = variance[MEASURING - 1]
-        self._times = np.array([bins.years, bins.moments[:, VARIANCE], bins.end_years])
-        self.innovations, self._trend = self._reduced(size - 1)
-        if degree == 2:
-            self._trend[:, :, 1] = self.curved[1]
+        self._innovations, self._trends = self._reduced(size - 1, 1, degree)
+        self.innovations = self._innovations[0]
+        self.signals = np.zeros((size, STEPS + 2 * size))
+        self.estimates = np.zeros((count, size, STEPS + 2 * size))
+        given = bins.times, place, self.innovations, self._white, self._trends
+        _match(*given, self.signals, self.estimates)
+        self.coloured = self.variances(self.estimates)
 
-    @cached_property
     def curved(self) -> tuple[np.ndarray, np.ndarray]:
         """The innovations against a trend with an acceleration, and the weights of that."""
-        innovations, trend = self._reduced(len(self.bins) - 1, degree=2)
-        return innovations, trend[:, :, 1]
+        innovations, trends = self._innovations, self._trends
+        if len(trends) == 1:
+            innovations, trends = self._reduced(len(self.bins) - 1, 2, 2)
+        return innovations[-1], trends[-1, :, :, 1]
 
     def _reduced(
-        self, at: int, further: np.ndarray | None = None, degree: int = 1
+        self, at: int, lowest: int, highest: int, further: np.ndarray = _NO_TERMS
     ) -> tuple[np.ndarray, np.ndarray]:
-        further = np.zeros((0, len(self.bins))) if further is None else further
-        given = self._coloured, self._white, self.cohorts.keys, self._times, further
-        return _reduce(*given, degree, at)
-
-    @cached_property
-    def signals(self) -> np.ndarray:
-        """What a unit of each estimate adds to each bin, but for a velocity."""
-        return _signals(self.bins.years, self.bins.end_years, self._place)
-
-    @cached_property
-    def estimates(self) -> np.ndarray:
-        """The weights of the estimates."""
-        seen = self.innovations.mT @ self.signals
-        weights = self.innovations @ seen
-        _scale(weights, seen, self.signals, self._white, self._trend)
-        return weights
-
-    @cached_property
-    def coloured(self) -> np.ndarray:
-        """The variance of each estimate under flicker, random walk and seasons of unit size."""
-        return self.variances(self.estimates)
-
-    def column(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of one estimate, and its variances."""
-        return self.estimates[:, :, column].copy(), self.coloured[:, :, column].copy()
+        """For each degree in a range, the weights of the innovations and of the trend in a bin."""
+        shape = highest - lowest + 1, *self._white.shape
+        innovations, trends = np.zeros((*shape, shape[-1])), np.zeros((*shape, 2))
+        given = self.bins.covariances, self._variance, self._white, self.cohorts.keys
+        _reduce(*given, self.bins.times, further, lowest, at, innovations, trends)
+        return innovations, trends
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
-        """The same for any weights."""
-        product = self.bins.covariances @ weights[:, None]
-        return np.maximum(np.einsum("cukj,ckj->cuj", product, weights), 0.0)
+        """What `coloured` is to the estimates, for any weights."""
+        variances = np.zeros((len(weights), 3, weights.shape[2]))
+        _add_variances(self.bins.covariances, self.bins.moments, weights, variances)
+        return variances
 
     def beyond_knots(self, knots_years: np.ndarray, degree: int) -> np.ndarray:
         """The innovations of a model whose rate may also change at these times."""
@@ -112,13 +99,14 @@ class Filters:
         after = bins.years - knots_years[:, None]
         inside = (after + half) ** 2 / (4 * np.where(half > 0, half, 1.0))
         ramps = np.where(np.abs(after) < half, inside, np.maximum(after, 0.0))
-        return self._reduced(len(bins) - 1, ramps, degree)[0]
+        return self._reduced(len(bins) - 1, degree, degree, ramps)[0][0]
 
     def rise(self, first: int) -> np.ndarray:
         """The weights of the change from one bin to the next by trend and seasons."""
         bins = self.bins
-        rate = self._reduced(first + 1)[1][:, :, 0]
-        seasons = self._annual * (bins.covariances[2, first + 1] - bins.covariances[2, first])
+        rate = self._reduced(first + 1, 1, 1)[1][0, :, :, 0]
+        seasons = bins.covariances[2, first + 1] - bins.covariances[2, first]
+        seasons *= self._variance[ANNUAL]
         seasonal = self.innovations @ (seasons @ self.innovations)[:, :, None]
         return rate * (bins.years[first + 1] - bins.years[first]) + seasonal[:, :, 0]
 
@@ -135,20 +123,18 @@ def applied(weights: np.ndarray, cohort: np.ndarray, table: np.ndarray) -> np.nd
     return result
 
 
-@compiled
-def _signals(years: np.ndarray, end_years: np.ndarray, place: int) -> np.ndarray:
+@subroutine
+def _write_signals(years: np.ndarray, end_years: np.ndarray, place: int, signals: np.ndarray) -> None:
     size = len(years)
-    signals = np.zeros((size, STEPS + 2 * size))
     signals[place, JUMP] = 1.0
     for k in range(size):
-        signals[k, ACCELERATION] = (years[k] - years[-1]) ** 2 / 2
+        signals[k, ACCELERATION] = (years[k] - years[size - 1]) ** 2 / 2
     if place == size - 1 and size > 1:
         signals[size - 2, LAST_BUT_ONE] = signals[size - 1, LAST] = 1.0
     for onset in range(1, size - 1):  # What begins with the last bin is a jump.
         for k in range(onset, size):
             signals[k, STEPS + onset] = 1.0
             signals[k, STEPS + size + onset] = max(years[k] - end_years[onset - 1], 0.0)
-    return signals
 
 
 @subroutine
@@ -224,25 +210,61 @@ def _combine(triangle: np.ndarray, row: np.ndarray, terms: int, width: int) -> b
     return True
 
 
+@subroutine
+def _recursive_residuals(
+    root: np.ndarray,
+    bins: np.ndarray,
+    design: np.ndarray,
+    wanted: np.ndarray,
+    terms: int,
+    work: np.ndarray,
+    innovations: np.ndarray,
+    trend: np.ndarray,
+) -> None:
+    """Whiten a cohort's `bins` with `root`, and take its terms out bin by bin."""
+    count, width = len(bins), terms + len(bins)
+    least, rows, triangle = work[0], work[1 : count + 1], work[count + 1 :]
+    for term in range(terms):
+        least[term] = 0.0
+        for column in range(width):
+            triangle[term, column] = 0.0
+        for a in range(count):
+            total = 0.0
+            for b in range(a + 1):
+                total += root[a, b] * design[bins[b], term]
+            rows[a, term], least[term] = total, max(least[term], _ROUNDING * abs(total))
+    for a in range(count):
+        for b in range(count):
+            rows[a, terms + b] = root[a, b] if b <= a else 0.0
+        if _rotate_in(triangle, rows[a], terms, terms + a + 1, least):
+            for b in range(a + 1):
+                innovations[bins[b], bins[a]] = rows[a, terms + b]
+    for power in range(len(wanted)):
+        for column in range(width):
+            rows[0, column] = wanted[power, column] if column < terms else 0.0
+        if _combine(triangle, rows[0], terms, width):
+            for b in range(count):
+                trend[bins[b], power] = -rows[0, terms + b]
+
+
 @compiled
 def _reduce(
-    coloured: np.ndarray,
+    covariances: np.ndarray,
+    variance: np.ndarray,
     white: np.ndarray,
     keys: np.ndarray,
     times: np.ndarray,
     further: np.ndarray,
-    degree: int,
+    lowest: int,
     at: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whiten each cohort's bins and take its terms out, bin by bin (recursive residuals).
-
-    Returns the weights of the innovations, and of the velocity and acceleration in bin `at`.
-    """
-    size, most = len(coloured), 3 + 2 * len(coloured) + len(further)
-    innovations, trend = np.zeros((len(keys), size, size)), np.zeros((len(keys), size, 2))
-    matrix, root, bins = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size, np.int64)
-    design, wanted, least = np.zeros((size, most)), np.zeros((2, most)), np.zeros(most)
-    rows, triangle = np.zeros((size, most + size)), np.zeros((most, most + size))
+    innovations: np.ndarray,
+    trends: np.ndarray,
+) -> None:
+    """Fill the weights of the innovations, and of the velocity and acceleration in bin `at`."""
+    size, most = white.shape[1], 3 + 2 * white.shape[1] + len(further)
+    matrix, root, bins = np.empty((size, size)), np.empty((size, size)), np.empty(size, np.int64)
+    design, wanted = np.empty((size, most)), np.empty((2, most))
+    work = np.empty((1 + size + most, most + size))
     for cohort in range(len(keys)):
         count = 0
         for k in range(size):
@@ -253,69 +275,109 @@ def _reduce(
             continue
         for a in range(count):
             for b in range(a + 1):
-                matrix[a, b] = coloured[bins[a], bins[b]]
+                total = 0.0
+                for c in range(3):
+                    total += variance[FLICKER + c] * covariances[c, bins[a], bins[b]]
+                matrix[a, b] = total
             matrix[a, a] += white[cohort, bins[a]]
         inverse_root(matrix, count, root)
-        own = min(max(degree, 1 + (keys[cohort, KNOWN] >> ACCELERATION & 1)), count - 1)
-        terms = _design(keys[cohort], times, further, own, at, design, wanted)
-        width = terms + count
-        for term in range(terms):
-            least[term] = 0.0
-            for column in range(width):
-                triangle[term, column] = 0.0
-            for a in range(count):
-                total = 0.0
-                for b in range(a + 1):
-                    total += root[a, b] * design[bins[b], term]
-                rows[a, term], least[term] = total, max(least[term], _ROUNDING * abs(total))
-        for a in range(count):
-            for b in range(count):
-                rows[a, terms + b] = root[a, b] if b <= a else 0.0
-            if _rotate_in(triangle, rows[a], terms, width, least):
-                for b in range(a + 1):
-                    innovations[cohort, bins[b], bins[a]] = rows[a, terms + b]
-        for power in range(own):
-            for column in range(width):
-                rows[0, column] = wanted[power, column] if column < terms else 0.0
-            if _combine(triangle, rows[0], terms, width):
-                for b in range(count):
-                    trend[cohort, bins[b], power] = -rows[0, terms + b]
-    return innovations, trend
+        for turn in range(len(trends)):
+            degree = max(lowest + turn, 1 + (keys[cohort, KNOWN] >> ACCELERATION & 1))
+            degree = min(degree, count - 1)
+            terms = _design(keys[cohort], times, further, degree, at, design, wanted)
+            _recursive_residuals(
+                root, bins[:count], design, wanted[:degree], terms, work,
+                innovations[turn, cohort], trends[turn, cohort],
+            )  # fmt: skip
 
 
 @compiled
-def _scale(
-    weights: np.ndarray,
-    seen: np.ndarray,
-    signals: np.ndarray,
+def _match(
+    times: np.ndarray,
+    place: int,
+    innovations: np.ndarray,
     white: np.ndarray,
-    trend: np.ndarray,
+    trends: np.ndarray,
+    signals: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Scale matched filters so that they are unbiased estimates, and put in the trend's."""
-    cohorts, size, count = weights.shape
-    information, whole = np.zeros(count), np.zeros(count)
-    for cohort in range(cohorts):
+    """Fill the signals, and the weights of their matched filters and of the trend."""
+    _write_signals(times[0], times[2], place, signals)
+    work = np.empty((3, signals.shape[1]))
+    for cohort in range(len(weights)):
+        _match_cohort(innovations[cohort], white[cohort], signals, work, weights[cohort])
+        for k in range(len(signals)):
+            weights[cohort, k, VELOCITY] = trends[0, cohort, k, 0]
+            weights[cohort, k, ACCELERATION] = trends[len(trends) - 1, cohort, k, 1]
+
+
+@subroutine
+def _match_cohort(
+    innovations: np.ndarray,
+    white: np.ndarray,
+    signals: np.ndarray,
+    work: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Weigh each innovation by what a signal adds to it, and scale the sums to be unbiased."""
+    seen, information, whole = work[0], work[1], work[2]
+    (size, count), both = signals.shape, 0.0
+    for column in range(count):
+        information[column] = whole[column] = 0.0
+    for row in range(size):
         for column in range(count):
-            information[column] = whole[column] = 0.0
-        both = 0.0
-        for k in range(size):
-            weight = 1 / white[cohort, k] if white[cohort, k] > 0 else 0.0
-            both += seen[cohort, k, LAST_BUT_ONE] * seen[cohort, k, LAST]
-            for column in range(count):
-                information[column] += seen[cohort, k, column] ** 2
-                whole[column] += weight * signals[k, column] ** 2
-        earlier, later = information[LAST_BUT_ONE], information[LAST]
+            seen[column] = 0.0
+        for k in range(row + 1):
+            add_multiple(seen, innovations[k, row], signals[k])
+        for k in range(row + 1):
+            add_multiple(weights[k], innovations[k, row], seen)
+        weight = 1 / white[row] if white[row] > 0 else 0.0
+        both += seen[LAST_BUT_ONE] * seen[LAST]
         for column in range(count):
-            known = information[column] > _ROUNDING * _ROUNDING * whole[column]
-            information[column] = 1 / information[column] if known else 0.0
-        determinant, factor = earlier * later - both * both, 0.0
-        if information[LAST_BUT_ONE] * information[LAST] * determinant > _ROUNDING:
-            factor = 1 / determinant
-        for k in range(size):
-            one, other = weights[cohort, k, LAST_BUT_ONE], weights[cohort, k, LAST]
+            information[column] += seen[column] ** 2
+            whole[column] += weight * signals[row, column] ** 2
+    earlier, later = information[LAST_BUT_ONE], information[LAST]
+    for column in range(count):
+        known = information[column] > _ROUNDING * _ROUNDING * whole[column]
+        information[column] = 1 / information[column] if known else 0.0
+    determinant, factor = earlier * later - both * both, 0.0
+    if information[LAST_BUT_ONE] * information[LAST] * determinant > _ROUNDING:
+        factor = 1 / determinant
+    for k in range(size):
+        one, other = weights[k, LAST_BUT_ONE], weights[k, LAST]
+        for column in range(count):
+            weights[k, column] *= information[column]
+        weights[k, LAST_BUT_ONE] = factor * (later * one - both * other)
+        weights[k, LAST] = factor * (earlier * other - both * one)
+
+
+@compiled
+def _add_variances(
+    covariances: np.ndarray, moments: np.ndarray, weights: np.ndarray, variances: np.ndarray
+) -> None:
+    size, count = weights.shape[1:]
+    work = np.empty(count)
+    for cohort in range(len(weights)):
+        for kind in range(2):
+            _add_form(covariances[kind], weights[cohort], work, variances[cohort, kind])
+        for phase in (SINE, COSINE):  # The covariance of the seasons has rank two.
             for column in range(count):
-                weights[cohort, k, column] *= information[column]
-            weights[cohort, k, LAST_BUT_ONE] = factor * (later * one - both * other)
-            weights[cohort, k, LAST] = factor * (earlier * other - both * one)
-            weights[cohort, k, VELOCITY] = trend[cohort, k, 0]
-            weights[cohort, k, ACCELERATION] = trend[cohort, k, 1]
+                work[column] = 0.0
+            for k in range(size):
+                add_multiple(work, moments[k, phase], weights[cohort, k])
+            for column in range(count):
+                variances[cohort, 2, column] += work[column] ** 2 / 2
+
+
+@subroutine
+def _add_form(matrix: np.ndarray, weights: np.ndarray, work: np.ndarray, total: np.ndarray) -> None:
+    """Each column's quadratic form with a symmetric matrix, never below zero."""
+    for a in range(len(weights)):
+        for column in range(len(work)):
+            work[column] = matrix[a, a] / 2 * weights[a, column]
+        for b in range(a):
+            add_multiple(work, matrix[a, b], weights[b])
+        for column in range(len(work)):
+            total[column] += 2 * work[column] * weights[a, column]
+    for column in range(len(work)):
+        total[column] = max(total[column], 0.0)

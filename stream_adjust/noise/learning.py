@@ -19,7 +19,7 @@ from stream_adjust.noise.filters import JUMP, MEASURING, VELOCITY
 from stream_adjust.noise.learned import prior_of
 from stream_adjust.noise.own import learn_own
 from stream_adjust.noise.series import Series
-from stream_adjust.noise.tails import counted
+from stream_adjust.noise.tails import count_wild
 from stream_adjust.noise.typical import DOF, DOUBTFUL, MOST_DOF, SQUARE, posterior
 from stream_adjust.noise.window import EXCESS
 
@@ -81,8 +81,9 @@ def learn(series: Series, misclosures: Misclosures, suspects: np.ndarray, news: 
     """
     size, excess = len(series.window), series.window.cells[EXCESS]
     if series.learned.dof >= MOST_DOF and not series.late:
-        tails = counted(series.learned.tails, *series.jumps, series.wild, excess)
-        series.learned = replace(series.learned, tails=tails)
+        tails = series.learned.tails.copy()
+        count_wild(tails, *series.jumps, series.wild, excess)
+        series.learned = series.learned.with_tails(tails)
     if not news and not is_due(series):
         return
     evidence = _Evidence(series, suspects)
@@ -124,7 +125,8 @@ def is_due(series: Series) -> bool:
 def _velocity_dof(series: Series) -> tuple[int, int]:
     """Those of an inverse gamma distribution that is as wide as the doubt of a typical variance."""
     learned, cohort = series.learned, np.bincount(series.cohorts.of).argmax()
-    weights, coloured = (own[cohort] for own in series.filters.column(VELOCITY))
+    weights = series.filters.estimates[cohort, :, VELOCITY]
+    coloured = series.filters.coloured[cohort, :, VELOCITY]
     white = weights**2 @ series.cohorts.inverse_count[cohort]
     share = np.array([white, *coloured, weights**2 @ series.cohorts.cofactor[cohort]])
     share *= learned.typical / (share @ learned.typical or 1.0)
@@ -152,7 +154,7 @@ class _Evidence:
         doubtful = filters.estimates[:, :, VELOCITY, None]
         curved = series.degree == 2 or int(np.count_nonzero(series.singles.member >= 0)) < _MANY
         if curved:
-            sure, acceleration = filters.curved
+            sure, acceleration = filters.curved()
             doubtful = np.concatenate([acceleration[:, :, None], doubtful], axis=2)
         if config.model == "piecewise":
             sure = np.zeros_like(sure)

@@ -1,15 +1,16 @@
 """The series of heights with one more epoch: aligned, predicted, and compared with neighbours."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.linalg.jit import compiled
+from stream_adjust.linalg.jit import compiled, inlined
 from stream_adjust.model.config import Config
 from stream_adjust.model.ground import WHITE
 from stream_adjust.model.time import parse_time
-from stream_adjust.noise.bins import LOOSENESS
+from stream_adjust.noise.bins import EPOCHS, LOOSENESS
 from stream_adjust.noise.cohorts import Cohorts
 from stream_adjust.noise.contrasts import Contrasts, Neighbours
 from stream_adjust.noise.filters import (
@@ -22,12 +23,11 @@ from stream_adjust.noise.filters import (
 )
 from stream_adjust.noise.learned import Learned
 from stream_adjust.noise.single_epoch import SingleEpoch
-from stream_adjust.noise.tails import fourth_powers
+from stream_adjust.noise.tails import WILD
 from stream_adjust.noise.window import COFACTOR, COUNT, EXCESS, HEIGHT, STEP, Window
 from stream_adjust.observations.graph import Benchmarks
 
-# Beyond three standard deviations, a value is likelier under Student's t than under the normal law.
-WILD = 3.0
+_ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +88,10 @@ class Series:
         self.degree = 1 + (config.model == "acceleration")
         self._stated = _stated_steps(self.window, config, benchmarks)
         self.cofactor = self.window.cells[COFACTOR, :, self.place].astype(float)
-        self.looseness = epoch.cofactor / np.where(epoch.seen, self.cofactor, np.inf)
-        self.predict()
+        self.looseness = np.zeros(len(known))
+        np.divide(epoch.cofactor, self.cofactor, out=self.looseness, where=epoch.seen)
+        self._everyone = np.ones(len(known), bool)
+        self._align()
 
     @property
     def marks(self) -> np.ndarray:
@@ -103,27 +105,33 @@ class Series:
 
     def predict(self) -> None:
         """Work out the weights, and set the new epoch at the level that the series predict."""
+        self.unclip(slice(None), self.place, self.place + 1)
+        self._align()
+
+    def _align(self) -> None:
         window, epoch, place = self.window, self.epoch, self.place
-        self.unclip(slice(None), place, place + 1)
         self.cohorts = Cohorts.find(window.cells, self.marks, self.known)
         self.filters = Filters(window.bins, self.cohorts, self.learned.typical, self.degree, place)
-        self._share = np.zeros(len(window))
         self.innovations = innovations = self.estimates(JUMP)
-        if epoch.kind != "absolute":
-            if not innovations.local.any():
-                innovations = innovations._replace(ground=np.ones(len(window)))
-            offset, self._share = self._centres(innovations, epoch.part, epoch.seen)
-            window.cells[HEIGHT, :, place] -= offset * epoch.seen
+        if epoch.kind == "absolute":
+            self._share = np.zeros(len(window))
+            return
+        if not np.count_nonzero(innovations.local):
+            innovations = innovations._replace(ground=np.ones(len(window)))
+        offset, self._share = self._centres(innovations, epoch.part, epoch.seen)
+        window.cells[HEIGHT, :, place] -= offset * epoch.seen
 
     def _centres(
         self, estimates: Estimates, label: np.ndarray, among: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each benchmark, the robust mean of its group's estimates, and its share in that."""
-        variance = np.where(among, estimates.ground + estimates.overall, 0.0)
+        variance = (estimates.ground + estimates.overall) * among
         if self.epoch.kind == "relative" and variance.any():  # No station may carry the mean alone.
             usual = np.sort(variance[variance > 0])
             variance = np.maximum(variance, usual[len(usual) // 2] / 2) * (variance > 0)
-        return _huber_means(estimates.value, variance, label, WILD)
+        mean, share = np.empty(len(label)), np.empty(len(label))
+        _huber_means(estimates.value, variance, label, mean, share)
+        return mean, share
 
     def estimates(self, column: int, raw_from: int | None = None) -> Estimates:
         """An estimate from each series. From the bin `raw_from` on, wild values count in full."""
@@ -140,38 +148,40 @@ class Series:
         Nothing tells the errors of an observed height from its white noise, so they share one.
         """
         if self.epoch.kind == "levelled":
-            return np.ones(1)
+            return _ONE
         return self.learned.multiple[:, WHITE].astype(float)
 
     def compare(self, usable: np.ndarray | None = None) -> None:
         """Compare each series with its neighbours', or with the `usable` ones'."""
         window, epoch, learned = self.window, self.epoch, self.learned
-        usable = np.ones(len(window), bool) if usable is None else usable
+        usable = self._everyone if usable is None else usable
         self.neighbours = neighbours = Neighbours(window, self.cohorts, epoch, usable)
-        height_mm, alone = neighbours.contrast(window.cells[HEIGHT]), neighbours.weight == 0
-        member, self.own_share = np.arange(len(window)), np.ones(len(window))
-        scale = window.weight / np.where(alone, 1.0, neighbours.weight)
-        if alone.any():
-            self.own_share -= self._share * alone
+        height_mm, ones = neighbours.contrast(window.cells[HEIGHT]), np.ones(len(usable))
+        member, self.own_share = np.arange(len(usable)), ones
+        if neighbours.any_alone:
+            alone = neighbours.weight == 0
+            self.own_share = 1 - self._share * alone
             if epoch.kind == "levelled":
-                scale = np.where(alone, self.looseness, scale)
+                scale = self.looseness.copy()
+                np.divide(window.weight, neighbours.weight, out=scale, where=~alone)
                 member[alone & ~epoch.seen] = -1
             else:
-                scale = self.own_share
+                scale = self.own_share * self.errors
             member[(self.own_share < 1e-6) | (window.frames.label < 0)] = -1
             if epoch.kind != "absolute":
-                height_mm[alone] -= self._common_trend(alone)
+                rows = alone.nonzero()[0]
+                height_mm[rows] -= self._common_trend(rows)
+        else:
+            scale = window.weight / neighbours.weight
         self.wild = learned.variance[:, WHITE].astype(float)
         if not epoch.checked:
             self.wild += learned.typical[MEASURING] * self.cofactor * self.errors
-        self.fourth = fourth_powers(learned.tails, self.wild, WILD)
-        self.others, ground, fourth = neighbours.noise(
-            learned.variance, self.fourth, self.own_share
+        self.fourth, self.others, ground, fourth = neighbours.noise(
+            learned, self.wild, self.own_share
         )
-        excess_mm, cofactor = np.zeros((len(window), 2), np.float32), window.cells[COFACTOR]
         self.singles = Contrasts(
-            member, height_mm, excess_mm, cofactor, scale * self.errors, window.cells[COUNT],
-            ground, fourth, np.ones(len(window)),
+            member, height_mm, np.zeros((len(usable), 2), np.float32), window.cells[COFACTOR],
+            scale, window.cells[COUNT], ground, fourth, ones,
         )  # fmt: skip
 
     def _common_trend(self, rows: np.ndarray) -> np.ndarray:
@@ -182,23 +192,25 @@ class Series:
 
     def scores(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """An estimate of each benchmark against its neighbours, and its standard deviation."""
-        singles = self.singles
-        tables = singles.height_mm, singles.cofactor, singles.epochs, singles.ground
-        value, ground, local = _estimates_of(*self.filters.column(column), self.cohorts.of, *tables)
-        variance = ground + self.learned.typical[MEASURING] * singles.scale * local
-        tested = self.epoch.seen & (singles.member >= 0) & (variance > 0)
-        return value * tested, np.sqrt(np.where(tested, variance, np.inf))
+        singles, filters, measuring = self.singles, self.filters, self.learned.typical[MEASURING]
+        value, sd = np.zeros(len(self.known)), np.empty(len(self.known))
+        _write_scores(
+            filters.estimates, filters.coloured, column, self.cohorts.of, singles.height_mm,
+            singles.cofactor, singles.epochs, singles.ground, singles.member, singles.scale,
+            measuring, self.epoch.seen, value, sd,
+        )  # fmt: skip
+        return value, sd
 
     def clip(self) -> None:
         """Clip the new epoch's wild values, so that no single one passes for a step or a rate."""
         cells, place, singles = self.window.cells, self.place, self.singles
         self.jumps = innovation, sd = self.scores(JUMP)
         size = np.abs(innovation) / sd
-        if size.max() > WILD:
-            wild = (size > WILD) & self.neighbours.peaks(size)
+        if len(wild := (size > WILD).nonzero()[0]):
+            wild = wild[self.neighbours.peaks(size)[wild]]
             cells[EXCESS, wild, place] = innovation[wild] * (1 - WILD / size[wild])
             cells[HEIGHT, wild, place] -= cells[EXCESS, wild, place]
-        if (latest := self.latest_excess()).any():
+        if np.count_nonzero(latest := self.latest_excess()):
             singles.excess_mm[:] = self.neighbours.contrast(latest)
             singles.height_mm[:, place] -= singles.excess_mm[:, 1]
 
@@ -213,7 +225,7 @@ class Series:
 
     def latest_excess(self) -> np.ndarray:
         """What was clipped from the bin before the new epoch's, and from that one."""
-        return self.window.cells[EXCESS].take([max(self.place - 1, 0), self.place], axis=1)
+        return self.window.cells[EXCESS].take((max(self.place - 1, 0), self.place), axis=1)
 
     def unclip(self, benchmarks: np.ndarray | slice, start: int, stop: int | None = None) -> None:
         """Give some bins of some series their wild values back."""
@@ -251,8 +263,7 @@ class Series:
         window, marks = self.window, self.marks
         if window.full:
             first, rise_mm = window.bins.pair_to_merge, np.zeros(len(window))
-            count = window.cells[COUNT, :, first : first + 2]
-            if marks[:, first + 1].any() or (count != window.bins.count[first : first + 2]).any():
+            if _is_uneven(window.cells, marks, window.bins.moments, first):
                 rise_mm = applied(self.filters.rise(first), self.cohorts.of, window.cells[HEIGHT])
             window = window.merged(first, marks, rise_mm)
         return SeriesMemory(self.learned, window)
@@ -297,74 +308,132 @@ def _released(excess: np.ndarray, count: np.ndarray, sd: np.ndarray) -> np.ndarr
 
 
 @compiled
-def _estimates_of(
+def _is_uneven(cells: np.ndarray, marks: np.ndarray, moments: np.ndarray, first: int) -> bool:
+    """Whether any series lacks an epoch of a bin or the next, or has an event between them."""
+    for node in range(len(marks)):
+        for k in range(first, first + 2):
+            if marks[node, first + 1] or cells[COUNT, node, k] != moments[k, EPOCHS]:
+                return True
+    return False
+
+
+@inlined
+def _estimate(
     weights: np.ndarray,
     coloured: np.ndarray,
+    column: int,
+    height: np.ndarray,
+    cofactor: np.ndarray,
+    count: np.ndarray,
+    variance: np.ndarray,
+) -> tuple[float, float, float]:
+    """One series' estimate, its variance from ground noise, and its cofactor."""
+    value = ground = measured = 0.0
+    for k in range(len(height)):
+        weight = weights[k, column]
+        value += weight * height[k]
+        ground += weight * weight / count[k] if count[k] > 1 else weight * weight
+        measured += weight * weight * cofactor[k]
+    ground *= variance[WHITE]
+    for c in range(3):
+        ground += coloured[c, column] * variance[c + 1]
+    return value, ground, measured
+
+
+@compiled
+def _write_scores(
+    weights: np.ndarray,
+    coloured: np.ndarray,
+    column: int,
     cohort: np.ndarray,
     height: np.ndarray,
     cofactor: np.ndarray,
     count: np.ndarray,
     variance: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each series' estimate, its variance from ground noise, and its cofactor."""
-    value, ground, local = np.zeros(len(cohort)), np.zeros(len(cohort)), np.zeros(len(cohort))
+    member: np.ndarray,
+    scale: np.ndarray,
+    measuring: float,
+    seen: np.ndarray,
+    value: np.ndarray,
+    sd: np.ndarray,
+) -> None:
     for node in range(len(cohort)):
-        own, total, white, measured = cohort[node], 0.0, 0.0, 0.0
-        for k in range(height.shape[1]):
-            weight = weights[own, k]
-            total += weight * height[node, k]
-            white += weight * weight / max(count[node, k], 1.0)
-            measured += weight * weight * cofactor[node, k]
-        white *= variance[node, 0]
-        for c in range(3):
-            white += coloured[own, c] * variance[node, c + 1]
-        value[node], ground[node], local[node] = total, white, measured
-    return value, ground, local
+        own, sd[node] = cohort[node], np.inf
+        if seen[node] and member[node] >= 0:
+            estimate, ground, local = _estimate(
+                weights[own], coloured[own], column, height[node], cofactor[node], count[node],
+                variance[node],
+            )  # fmt: skip
+            total = ground + measuring * scale[node] * local
+            if total > 0:
+                value[node], sd[node] = estimate, math.sqrt(total)
 
 
 def _estimates(
     filters: Filters, column: int, cells: np.ndarray, learned: Learned, raw_from: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    (weights, coloured), cohort = filters.column(column), filters.cohorts.of
-    tables = cells[HEIGHT], cells[COFACTOR], cells[COUNT]
-    value, ground, local = _estimates_of(weights, coloured, cohort, *tables, learned.variance)
-    if raw_from is not None:
-        value += applied(weights * (np.arange(cells.shape[2]) >= raw_from), cohort, cells[EXCESS])
-    return value, ground, local * learned.typical[MEASURING]
+    """Each series' estimate, and its variances from ground noise and from the observations."""
+    found, raw_from = np.empty((3, cells.shape[1])), cells.shape[2] if raw_from is None else raw_from
+    _write_estimates(
+        filters.estimates, filters.coloured, column, filters.cohorts.of, cells, learned.variance,
+        learned.typical[MEASURING], raw_from, found,
+    )  # fmt: skip
+    return found[0], found[1], found[2]
+
+
+@compiled
+def _write_estimates(
+    weights: np.ndarray,
+    coloured: np.ndarray,
+    column: int,
+    cohort: np.ndarray,
+    cells: np.ndarray,
+    variance: np.ndarray,
+    measuring: float,
+    raw_from: int,
+    found: np.ndarray,
+) -> None:
+    for node in range(len(cohort)):
+        own, excess = cohort[node], 0.0
+        value, ground, local = _estimate(
+            weights[own], coloured[own], column, cells[HEIGHT, node], cells[COFACTOR, node],
+            cells[COUNT, node], variance[node],
+        )  # fmt: skip
+        for k in range(raw_from, cells.shape[2]):
+            excess += weights[own, k, column] * cells[EXCESS, node, k]
+        found[0, node], found[1, node], found[2, node] = value + excess, ground, local * measuring
 
 
 @compiled
 def _huber_means(
-    value: np.ndarray, variance: np.ndarray, label: np.ndarray, limit: float
-) -> tuple[np.ndarray, np.ndarray]:
+    value: np.ndarray, variance: np.ndarray, label: np.ndarray, mean: np.ndarray, share: np.ndarray
+) -> None:
     """Huber's mean of each item's group, and the item's share in it. Variance 0 leaves one out."""
-    groups, size = 0, len(value)
+    groups, size, inverse = 0, len(value), share
     for item in range(size):
         groups = max(groups, label[item] + 1)
+        inverse[item] = 1 / math.sqrt(variance[item]) if variance[item] > 0 else 0.0
     centre, total, step = np.zeros(groups), np.zeros(groups), np.zeros(groups)
-    inverse, whole = np.zeros(size), np.zeros(groups)
-    for item in range(size):
-        if variance[item] > 0:
-            inverse[item] = 1 / np.sqrt(variance[item])
-            whole[label[item]] += inverse[item] ** 2
+    whole = np.zeros(groups)
     for turn in range(100):
+        group, weights, steps = 0, 0.0, 0.0  # The sums of a run of one group stay in registers.
         for item in range(size):
-            off = value[item] - centre[label[item]]
-            weight = inverse[item] ** 2
-            if turn and abs(off) * inverse[item] > limit:
-                weight = limit * inverse[item] / abs(off)
-            total[label[item]] += weight
-            step[label[item]] += weight * off
-        largest = 0.0
+            if label[item] != group:
+                total[group], step[group], group = weights, steps, label[item]
+                weights, steps = total[group], step[group]
+            off, weight = value[item] - centre[group], inverse[item] ** 2
+            if turn and abs(off) * inverse[item] > WILD:
+                weight = WILD * inverse[item] / abs(off)
+            weights, steps = weights + weight, steps + weight * off
+        total[group], step[group], largest = weights, steps, 0.0
         for group in range(groups):
+            whole[group] = whole[group] if turn else total[group]
             if total[group] > 0:
                 centre[group] += step[group] / total[group]
                 largest = max(largest, (step[group] / total[group]) ** 2 * whole[group])
             total[group] = step[group] = 0.0
         if turn and largest < 0.01:
             break
-    mean, share = np.zeros(size), np.zeros(size)
     for item in range(size):
         mean[item] = centre[label[item]]
         share[item] = inverse[item] ** 2 / whole[label[item]] if inverse[item] else 0.0
-    return mean, share

@@ -10,6 +10,8 @@ from stream_adjust.linalg.jit import compiled, subroutine
 
 FOUND, EXPECTED, SPELLS, EPOCHS = range(4)  # the columns of the counts
 
+# Beyond three standard deviations, a value is likelier under Student's t than under the normal law.
+WILD = 3.0
 SPELL_YEARS = 1 / 12  # Weather moves restless ground for days and weeks.
 
 _FAR = 4.0  # Beyond this many standard deviations the normal law has hardly any values.
@@ -27,31 +29,29 @@ def wild_tail(square: float, fourth: float) -> float:
     return min(1.5 * fourth / (square * square) * (1 + 10 * (1 - min(fourth, 1.0)) / square), 1.0)
 
 
-@compiled
-def fourth_powers(counts: np.ndarray, wild: np.ndarray, limit: float) -> np.ndarray:
-    """The squares of the variances `wild`, weighted for single wild values and for wild spells.
+@subroutine
+def write_fourth_powers(counts: np.ndarray, wild: np.ndarray, fourth: np.ndarray) -> None:
+    """Write the squares of the variances `wild`, weighted for wild values and for wild spells.
 
     The first weight is a benchmark's number of wild values over that of Student's t. The second is
-    its rate of spells beyond `limit` standard deviations, less one that may be the present one.
+    its rate of spells beyond WILD standard deviations, less one that may be the present one.
     """
     found = expected = _TRUST
     for node in range(len(counts)):
         found, expected = found + counts[node, FOUND], expected + counts[node, EXPECTED]
-    fourth = np.zeros((len(counts), 2), np.float32)
     for node in range(len(counts)):
         own = counts[node, FOUND] + _TRUST * found / expected
         rate = max(counts[node, SPELLS] - 1, 0.0) / max(counts[node, EPOCHS], 1.0)
         fourth[node, 0] = own / (counts[node, EXPECTED] + _TRUST) * wild[node] ** 2
-        fourth[node, 1] = rate * limit**4 * wild[node] ** 2
-    return fourth
+        fourth[node, 1] = rate * WILD**4 * wild[node] ** 2
 
 
 @compiled
-def counted(
+def count_wild(
     counts: np.ndarray, innovation: np.ndarray, sd: np.ndarray, wild: np.ndarray, excess: np.ndarray
-) -> np.ndarray:
-    """The counts with the epoch in the last bin of `excess`. `wild` is the variance with tails."""
-    counts, last = counts.copy(), excess.shape[1] - 1
+) -> None:
+    """Count the epoch in the last bin of `excess`. `wild` is the variance with tails."""
+    last = excess.shape[1] - 1
     for node in range(len(counts)):
         if sd[node] < np.inf and last >= 2:
             counts[node, FOUND] += abs(innovation[node]) > _FAR * sd[node]
@@ -60,4 +60,3 @@ def counted(
             spell = excess[node, last - 2] * excess[node, last - 1] > 0
             counts[node, SPELLS] += spell and excess[node, last - 1] * excess[node, last] <= 0
             counts[node, EPOCHS] += 1
-    return counts

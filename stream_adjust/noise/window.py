@@ -1,11 +1,11 @@
 """Each benchmark's series of heights, as means over the bins: a bounded memory of all epochs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
-from stream_adjust.linalg.jit import compiled
+from stream_adjust.linalg.jit import compiled, inlined
 from stream_adjust.noise.bins import Bins
 from stream_adjust.noise.single_epoch import SingleEpoch
 from stream_adjust.observations.graph import best_of_each
@@ -41,21 +41,16 @@ class Frames:
     parent: np.ndarray = field(default_factory=_indices)
     apart_us: np.ndarray = field(default_factory=_indices)
 
-    def grown(self, size: int) -> "Frames":
-        """With room for more benchmarks."""
-        label, parent = padded(self.label, size, -1), padded(self.parent, size, -1)
-        return Frames(label, parent, padded(self.apart_us, size, _NEVER))
-
     def joined(self, epoch: SingleEpoch) -> tuple["Frames", np.ndarray, np.ndarray]:
         """Give each part of an epoch one frame: that of most of its benchmarks.
 
         Returns the frames, the benchmarks that come from another frame, and since when they have
         been apart from this one; the earliest time if they never shared a frame.
         """
+        if _is_one_frame(self.label, epoch.seen, epoch.part):
+            return self, _indices(), _indices()
         seen = np.flatnonzero(epoch.seen)
         label, part = self.label[seen], epoch.part[seen]
-        if label.min() == label.max() >= 0 and part.min() == part.max():
-            return self, seen[:0], seen[:0]
         span = int(self.label.max()) + 2
         keys, example, pair, size = np.unique(
             part * span + label + 1, return_index=True, return_inverse=True, return_counts=True
@@ -123,52 +118,54 @@ class Window:
 
         The epoch's heights are only roughly at the level of the earlier ones.
         """
-        size, seen, place = len(epoch.seen), epoch.seen, self.bins.place_of(epoch.time_us)
-        old = self.frames.grown(size) if size > len(self) else self.frames
-        frames, strangers, since_us = old.joined(epoch)
-        cells, marks, nearest_mm = _widened(self.cells, self.marks, size, place)
-        edge_weight, edge_since_us, weight, cofactor = self._edges_with(epoch)
-        cells[COFACTOR, :, place], cells[COUNT, :, place] = cofactor, seen
-        looseness = float(epoch.cofactor @ seen / cofactor.sum())
+        old, place = self._grown(epoch), self.bins.place_of(epoch.time_us)
+        frames, strangers, since_us = old.frames.joined(epoch)
+        size, count = old.marks.shape
+        cells = np.empty((4, size, count + 1), np.float32)
+        marks, nearest_mm = np.empty((size, count + 1), np.uint8), np.empty(size)
+        _widen(old.cells, old.marks, place, cells, marks, nearest_mm)
+        edge_weight, edge_since_us = old.edge_weight.copy(), old.edge_since_us.copy()
+        level_mm, first_us, weight = old.level_mm.copy(), old.first_us.copy(), old.weight.copy()
+        if epoch.kind == "levelled":
+            cofactor = np.zeros(size)
+            _local_cofactors(
+                epoch.first, epoch.second, epoch.weight, epoch.edge_cofactor, epoch.seen,
+                epoch.part, epoch.time_us, edge_weight, edge_since_us, weight, cofactor,
+            )  # fmt: skip
+        else:
+            cofactor = epoch.cofactor * epoch.seen
+        looseness = _enter(
+            epoch.height_mm, epoch.seen, epoch.part, epoch.cofactor, epoch.time_us,
+            epoch.kind == "absolute", old.frames.label, strangers, nearest_mm, cofactor, place,
+            cells, level_mm, first_us,
+        )  # fmt: skip
         bins = self.bins.with_epoch(place, epoch.time_us, looseness)
-
-        level_mm, known = padded(self.level_mm, size), seen & (old.label >= 0)
-        height = epoch.height_mm - level_mm
-        if epoch.kind != "absolute":
-            native = known.copy()
-            native[strangers] = False
-            count = np.maximum(np.bincount(epoch.part, native), 1)
-            height -= (np.bincount(epoch.part, (height - nearest_mm) * native) / count)[epoch.part]
-        cells[HEIGHT, :, place] = height * known
-        level_mm = np.where(seen & ~known, height, level_mm)
-        first_us = padded(self.first_us, size, _NEVER)
-        first_us = np.where(seen, np.minimum(first_us, epoch.time_us), first_us)
         window = Window(
             bins, cells, marks, level_mm, frames, edge_weight, edge_since_us, first_us, weight
         )
         if len(strangers):
             window._rejoin(strangers, since_us, place)
-        if place < len(self.bins):  # Nothing tells on which side of an event a late epoch lies.
+        if place < count:  # Nothing tells on which side of an event a late epoch lies.
             marks[:, place] = (marks[:, place + 1] > 0) * STEP
         return window, place
 
-    def _edges_with(
-        self, epoch: SingleEpoch
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The edges' weights and first epochs, and the benchmarks' weights and cofactors."""
-        size, edges = len(epoch.seen), len(epoch.first)
-        if epoch.kind != "levelled":
-            return self.edge_weight, self.edge_since_us, np.zeros(size), epoch.cofactor * epoch.seen
-        edge_weight, since_us = (
-            padded(self.edge_weight, edges).copy(),
-            padded(self.edge_since_us, edges, _NEVER).copy(),
+    def _grown(self, epoch: SingleEpoch) -> "Window":
+        """With room for the benchmarks and edges of an epoch."""
+        size, edges, old = len(epoch.seen), len(epoch.first), self.frames
+        if size == len(self) and edges == len(self.edge_weight):
+            return self
+        label, parent = padded(old.label, size, -1), padded(old.parent, size, -1)
+        return Window(
+            self.bins,
+            np.pad(self.cells, [(0, 0), (0, size - len(self)), (0, 0)]),
+            padded(self.marks, size),
+            padded(self.level_mm, size),
+            Frames(label, parent, padded(old.apart_us, size, _NEVER)),
+            padded(self.edge_weight, edges),
+            padded(self.edge_since_us, edges, _NEVER),
+            padded(self.first_us, size, _NEVER),
+            padded(self.weight, size),
         )
-        weight, cofactor = _local_cofactors(
-            epoch.first, epoch.second, epoch.weight, epoch.edge_cofactor, epoch.seen, epoch.part,
-            epoch.time_us, edge_weight, since_us,
-        )  # fmt: skip
-        weight = np.where(epoch.seen, weight, padded(self.weight, size))
-        return edge_weight, since_us, weight, cofactor
 
     def _rejoin(self, strangers: np.ndarray, since_us: np.ndarray, place: int) -> None:
         """Forget what benchmarks did in another frame; if that is most of it, begin them anew."""
@@ -185,30 +182,101 @@ class Window:
         `marks` include those of stated steps. A series that lacks some of the epochs is reduced
         to the mean time of them all with `rise_mm`, its expected change from one bin to the next.
         """
-        count = self.bins.count[first : first + 2]
-        cells, own = _merged(self.cells, self.marks, marks, first, count[1] / count.sum(), rise_mm)
-        return replace(self, bins=self.bins.merged(first), cells=cells, marks=own)
+        (size, count), (earlier, later) = marks.shape, self.bins.count[first : first + 2].tolist()
+        cells = np.empty((4, size, count - 1), np.float32)
+        own = np.empty((size, count - 1), np.uint8)
+        _merge(self.cells, self.marks, marks, first, later / (earlier + later), rise_mm, cells, own)
+        rest = self.frames, self.edge_weight, self.edge_since_us, self.first_us, self.weight
+        return Window(self.bins.merged(first), cells, own, self.level_mm, *rest)
 
 
 @compiled
-def _widened(
-    cells: np.ndarray, marks: np.ndarray, size: int, place: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Copies with rows for `size` benchmarks and an empty column at `place`; the heights by it."""
-    (known, bins), nearest = marks.shape, np.zeros(size)
-    wider, marked = np.zeros((4, size, bins + 1), np.float32), np.zeros((size, bins + 1), np.uint8)
+def _is_one_frame(frame: np.ndarray, seen: np.ndarray, part: np.ndarray) -> bool:
+    """Whether an epoch is in one part, whose benchmarks are all known and in one frame."""
+    example = -1
+    for node in range(len(seen)):
+        if seen[node]:
+            example = node if example < 0 else example
+            if frame[node] < 0 or frame[node] != frame[example] or part[node] != part[example]:
+                return False
+    return True
+
+
+@compiled
+def _widen(
+    cells: np.ndarray,
+    marks: np.ndarray,
+    place: int,
+    wider: np.ndarray,
+    marked: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    """Copy the tables with an empty column at `place`, and note the heights nearest to it."""
+    size, bins = marks.shape
     for table in range(4):
-        for node in range(known):
-            for k in range(bins):
-                wider[table, node, k + (k >= place)] = cells[table, node, k]
-    for node in range(known):
-        for k in range(bins):
-            marked[node, k + (k >= place)] = marks[node, k]
-        found = False
-        for k in range(bins):
-            if cells[COUNT, node, k] > 0 and (k < place or not found):
-                nearest[node], found = cells[HEIGHT, node, k], True
-    return wider, marked, nearest
+        for node in range(size):
+            _copy_row(cells[table, node], place, 0, wider[table, node], 1)
+            wider[table, node, place] = 0.0
+    for node in range(size):
+        _copy_row(marks[node], place, 0, marked[node], 1)
+        marked[node, place], nearest[node] = 0, 0.0
+        for turn in range(bins):
+            k = place - 1 - turn if turn < place else turn  # back in time, and then forward
+            if cells[COUNT, node, k] > 0:
+                nearest[node] = cells[HEIGHT, node, k]
+                break
+
+
+@inlined
+def _copy_row(old: np.ndarray, place: int, skip: int, new: np.ndarray, gap: int) -> None:
+    """Copy a row. At `place`, skip so many old items, and leave a gap of so many new ones."""
+    for k in range(place):
+        new[k] = old[k]
+    old, new = old[place + skip :], new[place + gap :]
+    for k in range(len(old)):
+        new[k] = old[k]
+
+
+@compiled
+def _enter(
+    height: np.ndarray,
+    seen: np.ndarray,
+    part: np.ndarray,
+    overall: np.ndarray,
+    time_us: int,
+    absolute: bool,
+    frame: np.ndarray,
+    strangers: np.ndarray,
+    nearest: np.ndarray,
+    local: np.ndarray,
+    place: int,
+    cells: np.ndarray,
+    level: np.ndarray,
+    first_us: np.ndarray,
+) -> float:
+    """Write an epoch's column, each part at the mean level of the `nearest` heights.
+
+    A new benchmark gets its `level`. Returns the ratio of the `overall` to the `local` cofactors.
+    """
+    offset, count, native = np.zeros(len(seen) + 1), np.zeros(len(seen) + 1), seen.copy()
+    for node in strangers:
+        native[node] = False
+    for node in range(len(seen)):
+        if native[node] and frame[node] >= 0 and not absolute:
+            offset[part[node]] += height[node] - level[node] - nearest[node]
+            count[part[node]] += 1
+    whole = near = 0.0
+    for node in range(len(seen)):
+        if seen[node]:
+            above = height[node] - level[node] - offset[part[node]] / max(count[part[node]], 1.0)
+            if frame[node] >= 0:
+                cells[HEIGHT, node, place] = above
+            else:
+                level[node] = above
+            cells[COFACTOR, node, place], cells[COUNT, node, place] = local[node], 1.0
+            first_us[node] = min(first_us[node], time_us)
+            whole, near = whole + overall[node], near + local[node]
+    return whole / near
 
 
 @compiled
@@ -222,14 +290,15 @@ def _local_cofactors(
     time_us: int,
     edge_weight: np.ndarray,
     since_us: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each benchmark's edges, and its cofactor against the mean of its neighbours.
+    node_weight: np.ndarray,
+    cofactor: np.ndarray,
+) -> None:
+    """Work out each benchmark's `cofactor` against the mean of its neighbours.
 
-    That is the inverse of the weight, but for neighbours that this epoch reaches by a detour only.
-    It also brings `edge_weight` and `since_us` up to date.
+    That is the inverse of the weight of its edges, but for neighbours that this epoch reaches by a
+    detour only. It also brings `edge_weight`, `since_us` and `node_weight` up to date.
     """
-    size = len(seen)
-    total, direct, detour = np.zeros(size), np.zeros(size), np.zeros(size)
+    total, direct = np.zeros(len(seen)), np.zeros(len(seen))
     for edge in range(len(first)):
         if weight[edge] > 0:
             edge_weight[edge], since_us[edge] = weight[edge], min(since_us[edge], time_us)
@@ -238,30 +307,30 @@ def _local_cofactors(
                 total[node] += edge_weight[edge]
                 direct[node] += weight[edge]
                 if weight[edge] == 0:
-                    detour[node] += edge_weight[edge] * edge_cofactor[edge]
-    for node in range(size):
+                    cofactor[node] += edge_weight[edge] * edge_cofactor[edge]
+    for node in range(len(seen)):
         if seen[node]:
-            detour[node] = (direct[node] / total[node] + detour[node]) / total[node]
-    return total, detour
+            cofactor[node] = (direct[node] / total[node] + cofactor[node]) / total[node]
+            node_weight[node] = total[node]
 
 
 @compiled
-def _merged(
+def _merge(
     cells: np.ndarray,
     own: np.ndarray,
     marks: np.ndarray,
     first: int,
     later_share: float,
     rise_mm: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+    fewer: np.ndarray,
+    marked: np.ndarray,
+) -> None:
     """A cell must not straddle an event, so a series with one between the bins loses the first."""
     size, bins = own.shape
-    fewer, marked = np.zeros((4, size, bins - 1), np.float32), np.zeros((size, bins - 1), np.uint8)
     for node in range(size):
-        for k in range(bins - 1):
-            marked[node, k] = own[node, k + (k > first)]
-            for table in range(4):
-                fewer[table, node, k] = cells[table, node, k + (k > first)]
+        _copy_row(own[node], first + 1, 1, marked[node], 0)
+        for table in range(4):
+            _copy_row(cells[table, node], first + 1, 1, fewer[table, node], 0)
         earlier, later = cells[COUNT, node, first], cells[COUNT, node, first + 1]
         if marks[node, first + 1] and (later > 0 or first + 2 == bins):
             earlier = 0.0
@@ -276,4 +345,3 @@ def _merged(
         one, other = cells[COFACTOR, node, first], cells[COFACTOR, node, first + 1]
         fewer[COFACTOR, node, first] = (1 - share) ** 2 * one + share**2 * other
         fewer[COUNT, node, first] = earlier + later
-    return fewer, marked
