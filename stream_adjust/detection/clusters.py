@@ -22,8 +22,9 @@ class Tree:
     ----------
     parent, starts
         Each node's cluster at the next scale (-1: none), and the first node of each scale.
-    offset, adjacent
-        Each node's neighbours at its own scale, as ranges of a list.
+    offset, adjacent, edge
+        Each node's neighbours at its own scale, as ranges of a list; and for the benchmarks, the
+        edge to each of them.
     patches
         A row per patch: its one or two nodes, and the range of nodes that it is compared with.
         An empty range stands for its neighbours.
@@ -36,22 +37,30 @@ class Tree:
     starts: np.ndarray
     offset: np.ndarray
     adjacent: np.ndarray
+    edge: np.ndarray
     patches: np.ndarray
     share: np.ndarray
 
     @classmethod
     def of(
-        cls, size: int, first: np.ndarray, second: np.ndarray, baselines: np.ndarray | None = None
+        cls,
+        size: int,
+        first: np.ndarray,
+        second: np.ndarray,
+        used: np.ndarray,
+        baselines: np.ndarray | None = None,
     ) -> "Tree":
-        """Cluster the benchmarks that edges join.
+        """Cluster the benchmarks that the edges with the numbers `used` join.
 
-        `baselines` marks the edges whose ends are also compared in pairs, in a small network.
+        `baselines` marks those whose ends are also compared in pairs, in a small network.
         """
+        first, second, edges = first[used], second[used], []
         parents, offsets, adjacents, patches = [], [np.zeros(1, np.int64)], [], []
         starts, members, pairs = [0], np.ones(size, np.int64), np.zeros((0, 4), np.int64)
         while True:
             start, count = starts[-1], len(members)
-            offset, adjacent = _adjacency(count, first, second)
+            offset, adjacent, edge = _adjacency(count, first, second)
+            edges = edges or [used[edge]]
             offsets.append(offset[1:] + offsets[-1][-1:].sum())
             adjacents.append(adjacent + start)
             starts.append(start + count)
@@ -73,12 +82,14 @@ class Tree:
                 [*patches, pairs],
                 [*(own / 2 for own in share), np.full(len(pairs), 1 / len(pairs))],
             )
-        tables = parents, [starts], offsets, adjacents, patches, share
+        tables = parents, [starts], offsets, adjacents, edges, patches, share
         return cls(*(np.concatenate(table) for table in tables))
 
     def around(self, seeds: np.ndarray, allowed: np.ndarray, most: int, hops: int) -> np.ndarray:
         """The seeds and the nearest `allowed` benchmarks: whole rings, until there are `most`."""
-        return _around(self.offset, self.adjacent, seeds.astype(np.int64), allowed, most, hops)
+        found, free = np.empty(len(allowed), np.int64), allowed.copy()
+        found[: len(seeds)] = seeds
+        return found[: _spread(self.offset, self.adjacent, len(seeds), most, hops, free, found)].copy()
 
 
 def _patches(
@@ -97,8 +108,9 @@ def _patches(
 
 
 @compiled
-def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's neighbours, as ranges of a list."""
+def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's neighbours and the edges to them, as ranges of two lists."""
+    edges = np.zeros(2 * len(first), np.int64)
     offset, adjacent = np.zeros(size + 2, np.int64), np.zeros(2 * len(first), np.int64)
     for edge in range(len(first)):
         offset[first[edge] + 2] += 1
@@ -108,8 +120,9 @@ def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> tuple[np.nda
     for edge in range(len(first)):
         for node in (first[edge], second[edge]):
             adjacent[offset[node + 1]] = first[edge] + second[edge] - node
+            edges[offset[node + 1]] = edge
             offset[node + 1] += 1
-    return offset[:-1], adjacent
+    return offset[:-1], adjacent, edges
 
 
 @compiled
@@ -153,24 +166,25 @@ def _paired(
 
 
 @compiled
-def _around(
+def _spread(
     offset: np.ndarray,
     adjacent: np.ndarray,
-    seeds: np.ndarray,
-    allowed: np.ndarray,
+    count: int,
     most: int,
     hops: int,
-) -> np.ndarray:
-    found, met = np.empty(len(allowed), np.int64), np.zeros(len(allowed), np.bool_)
-    done, count = 0, len(seeds)
+    free: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    """Add rings of `free` benchmarks to the first `count` in `found`, and count them all."""
+    done = 0
     for place in range(count):
-        found[place], met[seeds[place]] = seeds[place], True
+        free[found[place]] = False
     while done < count < most and hops:
         ring, hops = count, hops - 1
-        for node in found[done:ring]:
-            for other in adjacent[offset[node] : offset[node + 1]]:
-                if allowed[other] and not met[other]:
-                    found[count], met[other] = other, True
+        for inner in range(done, ring):
+            for place in range(offset[found[inner]], offset[found[inner] + 1]):
+                if free[other := adjacent[place]]:
+                    found[count], free[other] = other, False
                     count += 1
         done = ring
-    return found[:count].copy()
+    return count

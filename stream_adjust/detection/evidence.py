@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.linalg.jit import compiled, subroutine
+from stream_adjust.linalg.jit import compiled, inlined, subroutine
 from stream_adjust.noise.contrasts import Contrasts
 from stream_adjust.noise.filters import (
     ACCELERATION,
@@ -21,6 +21,7 @@ from stream_adjust.noise.filters import (
     MEASURING,
     STEPS,
     VELOCITY,
+    write_variances,
 )
 from stream_adjust.noise.own import POPULATION
 from stream_adjust.noise.series import Series
@@ -31,12 +32,14 @@ _SUSPECT = 12.0  # the z² from which an estimate is kept out of the learning; p
 _TRUST = 4.0  # degrees of freedom for the assumption that neighbours have independent noise
 _SUBSTANTIAL = 3.0  # the Bayes factor (Jeffreys) at which a change is preferred to a steady trend
 _LATELY = 6  # bins
-_RUN = 32
+_RUN = 128  # series that `_worth_a_look` takes together
 _NONE = 1e-30  # the variance of an estimate that a cohort does not have
 
 # The rows of the work table, which has a column per estimate: its value with wild values clipped
 # and as they were, its variance, the variance of that variance's logarithm, and its heavy tails.
-_VALUE, _RAW, _VARIANCE, _DOUBT, _HEAVY = range(5)
+# The next row has a column per bin, for its white variance. The last three have one per innovation,
+# for its variance under coloured noise.
+_VALUE, _RAW, _VARIANCE, _DOUBT, _HEAVY, _WHITE, _COLOURED = range(7)
 
 
 class Evidence(NamedTuple):
@@ -60,16 +63,17 @@ class _Model(NamedTuple):
     coloured: np.ndarray
     innovations: np.ndarray
     covariances: np.ndarray
+    moments: np.ndarray
+    times: np.ndarray
     signals: np.ndarray
-    measuring: float
+    typical: np.ndarray
     doubt: np.ndarray
     own_doubt: np.ndarray
-    population: np.ndarray
     shares: np.ndarray
-    brief: np.ndarray  # the height per unit of a change that may yet be a wild spell; else 0
     place: int
     patches: bool
-    lately: np.ndarray  # marks the estimates whose variance a quiet past may lower
+    levelled: bool
+    cofactor_doubt: float
 
 
 def weigh(
@@ -83,33 +87,29 @@ def weigh(
 
     For patches, `doubt` is the relative variance of their cofactors.
     """
-    filters, learned = series.filters, series.learned
-    relative, brief = learned.doubt.copy(), filters.signals[-1].copy()
-    relative[MEASURING, MEASURING] += doubt or 0.0
-    brief[STEPS:].reshape(2, -1)[:, 1:] *= -filters.bins.end_years[:-1] < SPELL_YEARS
-    # Stations near each other share their weather. A baseline's own past shows how much of it
-    # cancels, but only on the short time scales that the past has many of.
-    lately = np.zeros(len(shares), bool)
-    if doubt is not None and series.epoch.kind != "levelled":
-        lately[STEPS:].reshape(2, -1)[:, -_LATELY:] = True
+    filters, learned, bins = series.filters, series.learned, series.window.bins
     model = _Model(
         series.cohorts.of, series.known, filters.estimates, filters.coloured, filters.innovations,
-        filters.bins.covariances, filters.signals, learned.typical[MEASURING], relative,
-        learned.own_doubt, POPULATION, shares, brief, series.place, doubt is not None, lately,
+        bins.covariances, bins.moments, bins.times, filters.signals, learned.typical, learned.doubt,
+        learned.own_doubt, shares, series.place, doubt is not None,
+        series.epoch.kind == "levelled", doubt or 0.0,
     )  # fmt: skip
-    return Evidence(*_weigh(contrasts, model, alpha))
+    found = Evidence(np.zeros(len(alpha), bool), np.empty(len(alpha), int), np.zeros(len(alpha)))
+    _weigh(contrasts, model, alpha, found)
+    return found
 
 
 @compiled
-def _weigh(
-    series: Contrasts, model: _Model, alpha: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, columns = len(alpha), len(model.shares)
-    moves, best, squares = np.zeros(size, np.bool_), np.full(size, -1), np.zeros(size)
-    work, parts = np.zeros((5, columns)), np.zeros(5)
-    look = _worth_a_look(series, model)
-    for item in range(size):
-        if not look[item] or not _estimate(series, model, item, work):
+def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence) -> None:
+    moves, best, squares = found
+    columns, bins, cohort = len(model.shares), len(model.signals), -1
+    work, parts = np.zeros((_COLOURED + 3, columns)), np.zeros(5)
+    look, run = np.zeros(_RUN, np.bool_), np.zeros((2 * bins + 6, _RUN), np.float32)
+    for item in range(len(alpha)):
+        if item % _RUN == 0:
+            _worth_a_look(series, model, item, run, look)
+        best[item] = -1
+        if not look[item % _RUN] or not _estimate(series, model, item, work):
             continue
         largest = 0.0
         for j in range(columns):
@@ -118,68 +118,76 @@ def _weigh(
             if j >= STEPS and square > max(_SUSPECT, squares[item]):
                 best[item], squares[item] = j, square
         if largest > -2 * math.log(alpha[item]):  # No smaller z² can pass any test.
+            if model.patches and cohort != model.cohort[series.member[item]]:
+                cohort, spare = model.cohort[series.member[item]], work[_DOUBT, :bins]
+                innovations = model.innovations[cohort]
+                write_variances(model.covariances, model.moments, innovations, spare, work[_COLOURED:])
             _doubt(series, model, item, work, parts)
             choice = _choice(series, model, item, work, alpha[item])
             if choice >= 0:
                 moves[item], best[item] = True, choice
                 square = max(work[_RAW, choice] ** 2, work[_VALUE, choice] ** 2)
                 squares[item] = square / work[_VARIANCE, choice]
-    return moves, best, squares
-
-
-@compiled
-def _worth_a_look(series: Contrasts, model: _Model) -> np.ndarray:
-    """Mark the series that may have a suspect estimate, or wild values.
-
-    Runs of series that share a cohort are taken together, which lets the processor take eight at
-    a time. That only saves time: `_estimate` decides.
-    """
-    size, (bins, columns) = len(series.member), model.weights.shape[1:]
-    look, largest = np.zeros(size, np.bool_), np.zeros(_RUN, np.float32)
-    height, parts = np.zeros((bins, _RUN), np.float32), np.zeros((bins + 3, _RUN), np.float32)
-    value, variance = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
-    for start in range(0, size, _RUN):
-        count, own = min(_RUN, size - start), -1
-        for i in range(count):
-            item, largest[i] = start + i, 0.0
-            if series.member[item] >= 0:
-                own = model.cohort[series.member[item]] if own < 0 else own
-                wild = series.excess_mm[item, 0] != 0 or series.excess_mm[item, 1] != 0
-                look[item] = wild or model.cohort[series.member[item]] != own
-            for k in range(bins):
-                height[k, i], parts[k, i] = (
-                    series.height_mm[item, k],
-                    _white(series, model, item, k),
-                )
-            for c in range(3):
-                parts[bins + c, i] = series.ground[item, c + 1]
-        for j in range(columns if own >= 0 else 0):
-            if model.coloured[own, 1, j] == 0 and not model.weights[own, :, j].any():
-                continue
-            for i in range(_RUN):
-                value[i], variance[i] = 0.0, 1e-30
-            for k in range(bins):
-                weight = np.float32(model.weights[own, k, j])
-                for i in range(_RUN):
-                    value[i] += weight * height[k, i]
-                    variance[i] += weight * weight * parts[k, i]
-            for c in range(3):
-                weight = np.float32(model.coloured[own, c, j])
-                for i in range(_RUN):
-                    variance[i] += weight * parts[bins + c, i]
-            for i in range(_RUN):
-                square = value[i] * value[i] / variance[i]
-                largest[i] = square if square > largest[i] else largest[i]
-        for i in range(count):
-            look[start + i] |= largest[i] > 0.99 * _SUSPECT and series.member[start + i] >= 0
-    return look
 
 
 @subroutine
+def _worth_a_look(
+    series: Contrasts, model: _Model, start: int, run: np.ndarray, look: np.ndarray
+) -> None:
+    """Mark the series of a run that may have a suspect estimate, or wild values.
+
+    Those of one cohort are taken together in single precision, which lets the processor take many
+    at a time. That only saves time: `_estimate` decides.
+    """
+    count, bins, own, known = min(_RUN, len(series.member) - start), len(model.signals), -1, 0
+    height, parts = run[:bins], run[bins : 2 * bins + 3]
+    value, variance, suspect = run[2 * bins + 3], run[2 * bins + 4], run[2 * bins + 5]
+    for i in range(count):
+        item, look[i], suspect[i] = start + i, False, 0.0
+        if (member := series.member[item]) >= 0:
+            if own < 0:
+                own, known = model.cohort[member], model.known[member]
+            wild = series.excess_mm[item, 0] != 0 or series.excess_mm[item, 1] != 0
+            look[i] = wild or model.cohort[member] != own
+        for k in range(bins):
+            height[k, i], parts[k, i] = series.height_mm[item, k], _white(series, model, item, k)
+        for c in range(3):
+            parts[bins + c, i] = series.ground[item, c + 1]
+    for j in range(len(model.shares) if own >= 0 else 0):
+        if model.coloured[own, 1, j] == 0 and not _has_weights(model.weights[own], j):
+            continue
+        if j < STEPS and known >> j & 1:
+            continue
+        flicker, walk = np.float32(model.coloured[own, 0, j]), np.float32(model.coloured[own, 1, j])
+        annual = np.float32(model.coloured[own, 2, j])
+        for i in range(count):
+            value[i] = 0.0
+            variance[i] = flicker * parts[bins, i] + walk * parts[bins + 1, i] + annual * parts[bins + 2, i]
+        for k in range(bins):
+            weight = np.float32(model.weights[own, k, j])
+            for i in range(count):
+                value[i] += weight * height[k, i]
+                variance[i] += weight * weight * parts[k, i]
+        for i in range(count):
+            suspect[i] += value[i] * value[i] > np.float32(0.99 * _SUSPECT) * variance[i]
+    for i in range(count):
+        look[i] |= suspect[i] > 0 and series.member[start + i] >= 0
+
+
+@inlined
+def _has_weights(weights: np.ndarray, j: int) -> bool:
+    count = 0
+    for k in range(len(weights)):
+        count += weights[k, j] != 0
+    return count > 0
+
+
+@inlined
 def _white(series: Contrasts, model: _Model, item: int, k: int) -> float:
     """The variance of a bin from the observations' errors and from white noise."""
-    errors = model.measuring * series.scale[item] * series.cofactor[item, k]
-    return errors + series.ground[item, 0] / max(series.epochs[item, k], 1.0)
+    errors = model.typical[MEASURING] * series.scale[item] * series.cofactor[item, k]
+    white, epochs = np.float64(series.ground[item, 0]), series.epochs[item, k]
+    return errors + (white / epochs if epochs > 1 else white)
 
 
 @subroutine
@@ -192,7 +200,8 @@ def _estimate(series: Contrasts, model: _Model, item: int, work: np.ndarray) -> 
         value[j], variance[j] = 0.0, _NONE + coloured[0, j] * ground[1]
         variance[j] += coloured[1, j] * ground[2] + coloured[2, j] * ground[3]
     for k in range(len(weights)):
-        white, height = _white(series, model, item, k), series.height_mm[item, k]
+        white = work[_WHITE, k] = _white(series, model, item, k)
+        height = series.height_mm[item, k]
         for j in range(len(value)):
             value[j] += weights[k, j] * height
             variance[j] += weights[k, j] * weights[k, j] * white
@@ -225,12 +234,9 @@ def _past(
         for k in range(row + 1):
             weight, signal = model.innovations[own, k, row], model.signals[k, strongest]
             innovation += weight * (series.height_mm[item, k] - work[_VALUE, strongest] * signal)
-            expected += weight * weight * _white(series, model, item, k)
-            for c in range(3):
-                shared = 0.0
-                for other in range(row + 1):
-                    shared += model.covariances[c, k, other] * model.innovations[own, other, row]
-                expected += weight * shared * series.ground[item, c + 1]
+            expected += weight * weight * work[_WHITE, k]
+        for c in range(3):
+            expected += work[_COLOURED + c, row] * series.ground[item, c + 1]
         if expected > 0:
             total, rows = total + min(innovation * innovation / expected, _SUSPECT), rows + 1
     return total / rows, rows
@@ -242,41 +248,63 @@ def _doubt(
 ) -> None:
     """Work out the doubt about each estimate's variance, and the weight of its heavy tails."""
     member, size = series.member[item], series.size[item]
-    own = model.cohort[member]
+    own, white, heavy = model.cohort[member], work[_DOUBT], work[_HEAVY]
     bins, louder, quieter, dof = len(model.signals), 1.0, 1.0, 1.0
     if model.patches:
         louder, dof = _past(series, model, item, work, 0, bins - 1)
         louder = max((dof * louder + _TRUST) / (dof + _TRUST), 1.0)
+    # Stations near each other share their weather. A baseline's own past shows how much of it
+    # cancels, but only on the short time scales that the past has many of.
+    if model.patches and not model.levelled:
         quieter, dof = _past(series, model, item, work, bins // 4, bins - _LATELY)
-    for j in range(work.shape[1]):
-        variance, white, heavy = work[_VARIANCE, j], 0.0, 0.0
-        for k in range(len(model.signals)):
-            square = model.weights[own, k, j] ** 2 / max(series.epochs[item, k], 1.0)
-            white, heavy = (
-                white + square,
-                heavy + square * square / max(series.epochs[item, k], 1.0),
-            )
-        parts[0] = white * series.ground[item, 0] / variance
+    for j in range(len(white)):
+        white[j] = heavy[j] = 0.0
+    for k in range(bins):
+        inverse = 1 / max(series.epochs[item, k], 1.0)
+        for j in range(len(white)):
+            square = model.weights[own, k, j] ** 2 * inverse
+            white[j] += square
+            heavy[j] += square * square * inverse
+    for j in range(len(white)):
+        variance = work[_VARIANCE, j]
+        parts[0] = white[j] * series.ground[item, 0] / variance
         for c in range(3):
             parts[c + 1] = model.coloured[own, c, j] * series.ground[item, c + 1] / variance
         parts[MEASURING] = 1 - parts[0] - parts[1] - parts[2] - parts[3]
-        typical = individual = at_first = 0.0
-        for a in range(5):
-            for b in range(5):
-                typical += parts[a] * parts[b] * model.doubt[a, b]
-                if a < MEASURING and b < MEASURING:
-                    individual += parts[a] * parts[b] * model.own_doubt[member, a, b]
-                    at_first += parts[a] * parts[b] * model.population[a, b]
+        typical = _form(model.doubt, parts, 5) + parts[MEASURING] ** 2 * model.cofactor_doubt
+        individual = _form(model.own_doubt[member], parts, MEASURING)
         # What a benchmark has shown of its own noise does not depend on the typical noise.
-        typical *= min(individual / at_first, 1.0) if individual > 0 else 1.0
+        if individual > 0:
+            typical *= min(individual / _form(POPULATION, parts, MEASURING), 1.0)
         work[_DOUBT, j] = individual / size + math.log1p(max(typical, 0.0))
-        work[_HEAVY, j] = heavy * series.fourth[item, 0] * math.exp(work[_DOUBT, j]) / variance**2
+        heavy[j] *= series.fourth[item, 0] * math.exp(work[_DOUBT, j]) / variance**2
         # Neighbours may share their noise, so a patch must also stand out from its own past.
-        if variance > _NONE and model.lately[j] and quieter < 1 / 2 and dof > 2 * _TRUST:
+        lately = j >= STEPS and (j - STEPS) % bins >= bins - _LATELY
+        if variance > _NONE and lately and quieter < 1 / 2 and dof > 2 * _TRUST:
             work[_VARIANCE, j] *= quieter
             work[_DOUBT, j] = 2 / dof
         elif variance > _NONE:
             work[_VARIANCE, j] *= louder
+
+
+@inlined
+def _form(matrix: np.ndarray, vector: np.ndarray, size: int) -> float:
+    total = 0.0
+    for a in range(size):
+        row = 0.0
+        for b in range(size):
+            row += matrix[a, b] * vector[b]
+        total += vector[a] * row
+    return total
+
+
+@inlined
+def _brief(model: _Model, j: int) -> float:
+    """The height per unit of a change that may yet be a wild spell; 0 if it has lasted longer."""
+    bins = len(model.signals)
+    onset = (j - STEPS) % bins if j >= STEPS else 0
+    lasted = onset > 0 and -model.times[2, onset - 1] >= SPELL_YEARS
+    return 0.0 if lasted else model.signals[bins - 1, j]
 
 
 @subroutine
@@ -319,7 +347,7 @@ def _jumps(series: Contrasts, model: _Model, item: int, work: np.ndarray, alpha:
     step = STEPS + len(model.signals) - 2
     p = _p_value(work, LAST_BUT_ONE, least) * _p_value(work, LAST, least) / 2
     p += _normal_mixture(max(least / work[_VARIANCE, step], 1.0), work[_DOUBT, step])[1]
-    p += series.fourth[item, 1] / least**2 if model.brief[step] else 0.0
+    p += series.fourth[item, 1] / least**2 if _brief(model, step) else 0.0
     return p < alpha * model.shares[LAST]
 
 
@@ -328,8 +356,8 @@ def _odds(series: Contrasts, model: _Model, item: int, work: np.ndarray, j: int)
     """The Bayes factor of one estimate, times its share of alpha."""
     square = max(work[_VALUE, j] ** 2 / work[_VARIANCE, j], 1.0)
     density, wild = _normal_mixture(square, work[_DOUBT, j])[0], 0.0
-    if j >= STEPS and model.brief[j] and square > 1:
-        wild = series.fourth[item, 1] / (model.brief[j] * work[_VALUE, j]) ** 4
+    if j >= STEPS and _brief(model, j) and square > 1:
+        wild = series.fourth[item, 1] / (_brief(model, j) * work[_VALUE, j]) ** 4
     elif j != JUMP and len(model.signals) <= 3:  # The first epochs' wild values are not clipped.
         wild = wild_tail(square, work[_HEAVY, j])
     density += 2 * wild / math.sqrt(square)

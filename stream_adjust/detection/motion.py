@@ -85,18 +85,19 @@ class _Search:
         each = np.full(len(seen), alpha * share / np.count_nonzero(seen))
         self.singles = weigh(series, singles, each, self._shares)
         each = alpha * (1 - share) * events.tree.share
-        self._of_patches = weigh(series, patches.contrasts, each, self._shares, patches.doubt)
+        self._of_patches = weigh(series, patches.contrasts(), each, self._shares, patches.doubt)
         self._estimates: dict[int, Estimates] = {}
-        self._explained = np.zeros(len(seen), bool)
+        self._touched = np.zeros(len(events.tree.parent), bool)  # the benchmarks come first
+        self._explained = self._touched[: len(seen)]
 
     def explain(self) -> list[int]:
         """Turn the findings into events, and return the frames that have any."""
         size, frame = len(self.singles.moves), self._series.window.frames.label
-        if not self.singles.moves.any() and not self._of_patches.moves.any():
+        if not np.count_nonzero(self.singles.moves) + np.count_nonzero(self._of_patches.moves):
             return []
         found = Evidence(*map(np.concatenate, zip(self.singles, self._of_patches, strict=True)))
         items = np.flatnonzero(found.moves)
-        explained, touched, frames = self._explained, None, list[int]()
+        explained, touched, frames = self._explained, self._touched, list[int]()
         for item in items[np.argsort(-found.square[items], kind="stable")].tolist():
             if item < size:
                 if explained[item]:
@@ -106,20 +107,17 @@ class _Search:
                 few = not len(outer) and np.count_nonzero(explained) * 10 > frame.size
                 if explained[outer].any() or (few and frame[item] in frames):
                     continue
+            elif self._patches.is_touched(item - size, touched):
+                continue
             else:
-                if touched is None:
-                    touched = self._patches.apply((explained[:, None], 2))[0][:, 0] > 0
-                if touched[item - size]:
-                    continue
                 inner, outer = self._patches.sides(item - size)
             column, square = int(found.column[item]), float(found.square[item])
             extent = self._take(inner, outer, column, square, item < size)
-            explained[extent.reach] = explained[inner] = True
-            if found.column[item] != VELOCITY:  # The edge of a jump may have been clipped as wild.
-                explained[
-                    self._events.with_neighbours(extent.reach, int(self._runs is not None))
-                ] = True
-            touched, frames = None, [*frames, int(frame[inner[0]])]
+            reach = extent.reach
+            if column != VELOCITY:  # The edge of a jump may have been clipped as wild.
+                reach = self._events.with_neighbours(reach, int(self._runs is not None))
+            self._patches.touch(np.concatenate([reach, inner]), touched)
+            frames.append(int(frame[inner[0]]))
         return frames
 
     def _neighbours(self, benchmark: int) -> np.ndarray:
@@ -144,7 +142,8 @@ class _Search:
         still = ~self._explained & (series.known >> column & 1 == 0 if kind else True)
         if kind and events.levelled:  # The foot of a field that has changed its rate is not still.
             marks = series.window.marks
-            still &= ~(marks & ~marks[inner[0]] & RAMP).any(axis=1)
+            bent, onset = np.divmod(np.flatnonzero(marks >= RAMP), marks.shape[1])
+            still[bent[marks[inner[0], onset] < RAMP]] = False
         frame = int(series.window.frames.label[inner[0]])
         outliner = Outliner(
             series, events.tree, self._estimates[column], frame, still, events.stated

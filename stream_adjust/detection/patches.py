@@ -4,8 +4,6 @@ A block or a smooth field of any width stands out in a patch of about that width
 changes no single section by much.
 """
 
-from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +11,11 @@ import numpy as np
 from stream_adjust.detection.clusters import Tree
 from stream_adjust.linalg.jit import compiled
 from stream_adjust.model.ground import WHITE
-from stream_adjust.noise.bins import LOOSENESS
+from stream_adjust.noise.bins import EPOCHS, LOOSENESS
 from stream_adjust.noise.cohorts import covers
 from stream_adjust.noise.contrasts import Contrasts
 from stream_adjust.noise.series import Series
-from stream_adjust.noise.window import COFACTOR, COUNT, HEIGHT
+from stream_adjust.noise.window import COFACTOR, COUNT, EXCESS, HEIGHT
 from stream_adjust.observations.graph import Graph
 
 _NUMBERS = 320_000  # that simulated levelling errors may take up
@@ -28,6 +26,8 @@ class _Terms(NamedTuple):
     """The patches as sums over the tree's nodes, for given cohorts."""
 
     into: np.ndarray  # the parent that each node counts in, or -1
+    child: np.ndarray  # one of the nodes that count in each, or -1
+    sibling: np.ndarray  # the next of them, or -1
     member: np.ndarray
     size: np.ndarray
     offset: np.ndarray
@@ -44,60 +44,68 @@ class Patches:
 
     def __init__(self, tree: Tree, series: Series, graph: Graph) -> None:
         self.tree, self._series, self._graph = tree, series, graph
-        cohort = np.where(series.epoch.seen, series.cohorts.of, -1)
-        frame, keys = series.window.frames.label, series.cohorts.keys
+        seen, frame, cohorts = series.epoch.seen, series.window.frames.label, series.cohorts
 
         def terms() -> _Terms:
             shape = tree.parent, tree.starts, tree.offset, tree.adjacent, tree.patches
-            return _Terms(*_terms(*shape, cohort, frame, keys))
+            return _Terms(*_terms(*shape, np.where(seen, cohorts.of, -1), frame, cohorts.keys))
 
-        inputs = (tree, cohort, frame, keys * (len(keys) > 1))
-        self._terms = graph.remember(("patches", series.epoch.kind), inputs, terms)
+        alike = (cohorts.of, cohorts.keys) if len(cohorts.keys) > 1 else (None, None)
+        self._terms = graph.remember(("patches", series.epoch.kind), (tree, seen, frame, *alike), terms)
 
-    def apply(self, *tables: tuple[np.ndarray, int]) -> list[np.ndarray]:
-        """Each patch's sums of the rows of tables, with its coefficients to the power 1, 2 or 4."""
-        terms, widths = self._terms, [table.shape[1] for table, _ in tables]
-        powers = np.repeat(np.array([power for _, power in tables], np.int32), widths)
-        joined = np.concatenate([table for table, _ in tables], axis=1, dtype=np.float32)
-        sums = _apply(terms.into, terms.offset, terms.node, terms.weight, joined, powers)
-        ends = list(accumulate(widths, initial=0))
-        return [np.ascontiguousarray(sums[:, start:stop]) for start, stop in pairwise(ends)]
+    def _sums(self, table: np.ndarray, linear: int, squared: int) -> np.ndarray:
+        """Each patch's sums of the benchmarks' rows, in a table with room for all nodes.
+
+        The coefficients go to the first power in so many columns, then to the second, and in the
+        remaining ones to the fourth.
+        """
+        terms, sums = self._terms, np.empty((len(self._terms.member), table.shape[1]), np.float32)
+        given = terms.child, terms.sibling, terms.offset, terms.node, terms.weight
+        _add_up(*given, len(self._series.known), linear, linear + squared, table, sums)
+        return sums
 
     def sides(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
         """The benchmarks of a patch, and those that it is compared with."""
         terms, own = self._terms, slice(*self._terms.offset[patch : patch + 2])
-        side = np.zeros(len(terms.into) + 1)
-        side[terms.node[own]] = terms.weight[own]
-        for start, stop in zip(self.tree.starts[-2::-1], self.tree.starts[:0:-1], strict=True):
-            side[start:stop] += side[terms.into[start:stop]]
-        side = side[: self.tree.starts[1]]
-        return np.flatnonzero(side > 0), np.flatnonzero(side < 0)
+        nodes, inside, size = terms.node[own], terms.weight[own] > 0, len(self._series.known)
+        inner, outer = (
+            np.sort(_leaves(terms.child, terms.sibling, nodes[side], size))
+            for side in (inside, ~inside)
+        )
+        return inner, outer
 
-    @cached_property
+    def is_touched(self, patch: int, touched: np.ndarray) -> bool:
+        """Whether a patch or its surroundings have a node that `touch` has marked."""
+        terms = self._terms
+        return any(touched[terms.node[terms.offset[patch] : terms.offset[patch + 1]]].tolist())
+
+    def touch(self, benchmarks: np.ndarray, touched: np.ndarray) -> None:
+        """Mark benchmarks in an array for all nodes, and the clusters that they count in."""
+        _touch(self._terms.into, benchmarks, touched)
+
     def contrasts(self) -> Contrasts:
         """The series of the patches."""
         series, terms, cells = self._series, self._terms, self._series.window.cells
-        cohorts, bins, variance = series.cohorts, series.window.bins, series.learned.variance
-        levelled, size = series.epoch.kind == "levelled", len(terms.member)
-        tables = [
-            (cells[HEIGHT], 1),
-            (series.latest_excess(), 1),
-            (variance, 2),
-            (series.fourth, 4),
-        ]
-        # Where every epoch is the same survey, a bin's variance follows from its count alone.
-        usual = cohorts.cofactor * bins.count
-        if regular := levelled and (np.abs(usual - usual[:, :1]) <= 1e-5 * usual).all():
-            cofactor, count = (1 / bins.count).astype(np.float32), bins.count.astype(np.float32)
-            cofactor, count = (np.tile(row, (size, 1)) for row in (cofactor, count))
+        bins, variance, (size, count) = series.window.bins, series.learned.variance, cells.shape[1:]
+        levelled, patches = series.epoch.kind == "levelled", len(terms.member)
+        table = np.empty((len(terms.into), count + 8), np.float32)
+        _lay_out(cells, series.place, variance, series.fourth, table)
+        sums = self._sums(table, count + 2, 4)
+        height_mm, excess_mm, ground, fourth = (
+            sums[:, start:stop].copy()
+            for start, stop in ((0, count), (count, count + 2), (count + 2, count + 6), (-2, None))
+        )
+        if regular := levelled and _is_regular(series.cohorts.cofactor, bins.moments):
+            cofactor, epochs = np.empty((2, patches, count), np.float32)
+            cofactor[:], epochs[:] = 1 / bins.count, bins.count
         else:
-            white = variance[:, WHITE, None] + np.float32(1e-12)
-            tables += [(cells[COFACTOR] * series.errors[:, None].astype(np.float32), 2)]
-            tables += [(white, 2), (white / np.maximum(cells[COUNT], 1), 2)]
-        height_mm, excess_mm, ground, fourth, *others = self.apply(*tables)
-        if not regular:
-            cofactor, count = others[0], others[1] / np.maximum(others[2], np.float32(1e-30))
-        scale = np.ones(size)
+            table = np.empty((len(terms.into), 2 * count + 1), np.float32)
+            table[:size, :count] = cells[COFACTOR] * series.errors[:, None].astype(np.float32)
+            table[:size, -1:] = white = variance[:, WHITE, None] + np.float32(1e-12)
+            table[:size, count:-1] = white / np.maximum(cells[COUNT], 1)
+            sums = self._sums(table, 0, table.shape[1])
+            cofactor = sums[:, :count].copy()
+            epochs = sums[:, -1:] / np.maximum(sums[:, count:-1], np.float32(1e-30))
         if levelled:
             inputs = terms.weight, terms.node, series.epoch.identity
             now = self._graph.remember("cofactors of patches", inputs, self._cofactors)
@@ -105,8 +113,10 @@ class Patches:
             if not regular:
                 looseness = bins.moments[:, LOOSENESS] / bins.moments[series.place, LOOSENESS]
                 cofactor *= np.maximum(looseness, 1.0).astype(np.float32)
+        else:
+            scale = np.ones(patches)
         return Contrasts(
-            terms.member, height_mm, excess_mm, cofactor, scale, count, ground, fourth, terms.size
+            terms.member, height_mm, excess_mm, cofactor, scale, epochs, ground, fourth, terms.size
         )
 
     @property
@@ -125,7 +135,10 @@ class Patches:
 
     def _cofactors(self) -> np.ndarray:
         identity = self._series.epoch.identity
-        (contrasts,) = self.apply((self._graph.remember("errors", (identity,), self._errors), 1))
+        errors = self._graph.remember("errors", (identity,), self._errors)
+        table = np.empty((len(self._terms.into), errors.shape[1]), np.float32)
+        table[: len(errors)] = errors
+        contrasts = self._sums(table, errors.shape[1], 0)
         return np.einsum("pr,pr->p", contrasts, contrasts)
 
     def _errors(self) -> np.ndarray:
@@ -165,7 +178,7 @@ def _terms(
     cohort: np.ndarray,
     frame: np.ndarray,
     keys: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     into, example = np.full(len(parent), -1), np.full(len(parent), -1)
     count, heaviest = np.zeros(len(parent), np.int64), np.zeros(len(parent), np.int64)
     for node in range(len(cohort)):
@@ -181,6 +194,10 @@ def _terms(
                 if cohort[one] == cohort[other] and frame[one] == frame[other]:
                     into[node] = parent[node]
                     count[parent[node]] += count[node]
+    child, sibling = np.full(len(parent), -1), np.full(len(parent), -1)
+    for node in range(len(parent) - 1, -1, -1):
+        if into[node] >= 0:
+            child[into[node]], sibling[node] = node, child[into[node]]
     room = 0
     for patch in range(len(patches)):
         room += 2 + patches[patch, 3] - patches[patch, 2]
@@ -216,32 +233,90 @@ def _terms(
             for place in range(middle, end):
                 weight[place] = -1 / outer
             member[patch], size[patch], ends[patch + 1] = own, min(inner, outer), end
-    return into, member, size, ends, nodes[: ends[-1]], weight[: ends[-1]]
+    return into, child, sibling, member, size, ends, nodes[: ends[-1]], weight[: ends[-1]]
 
 
 @compiled
-def _apply(
-    into: np.ndarray,
+def _is_regular(cofactor: np.ndarray, moments: np.ndarray) -> bool:
+    """Whether every epoch is the same survey, so that a bin's variance follows from its count."""
+    for cohort in range(len(cofactor)):
+        for k in range(len(moments)):
+            usual = cofactor[cohort, k] * moments[k, EPOCHS]
+            if abs(usual - cofactor[cohort, 0] * moments[0, EPOCHS]) > 1e-5 * usual:
+                return False
+    return True
+
+
+@compiled
+def _lay_out(
+    cells: np.ndarray, place: int, variance: np.ndarray, fourth: np.ndarray, table: np.ndarray
+) -> None:
+    """A row for each benchmark: its heights, its latest two excesses, and its noise."""
+    size, bins = cells.shape[1:]
+    for node in range(size):
+        for k in range(bins):
+            table[node, k] = cells[HEIGHT, node, k]
+        table[node, bins] = cells[EXCESS, node, max(place - 1, 0)]
+        table[node, bins + 1] = cells[EXCESS, node, place]
+        for c in range(4):
+            table[node, bins + 2 + c] = variance[node, c]
+        table[node, bins + 6], table[node, bins + 7] = fourth[node, 0], fourth[node, 1]
+
+
+@compiled
+def _add_up(
+    child: np.ndarray,
+    sibling: np.ndarray,
     offset: np.ndarray,
     nodes: np.ndarray,
     weight: np.ndarray,
+    size: int,
+    second: int,
+    fourth: int,
     table: np.ndarray,
-    powers: np.ndarray,
-) -> np.ndarray:
-    size, columns = table.shape
-    sums = np.zeros((len(into) - size, columns), np.float32)
-    result = np.zeros((len(offset) - 1, columns), np.float32)
-    for node in range(len(into)):
-        if into[node] >= 0:
-            row, total = table[node] if node < size else sums[node - size], sums[into[node] - size]
+    sums: np.ndarray,
+) -> None:
+    """Sum the rows up the tree, and then over each patch, with powers that begin at two columns."""
+    columns = table.shape[1]
+    for node in range(size, len(table)):
+        for k in range(columns):
+            table[node, k] = 0.0
+        own = child[node]
+        while own >= 0:
             for k in range(columns):
-                total[k] += row[k]
-    for patch in range(len(result)):
+                table[node, k] += table[own, k]
+            own = sibling[own]
+    for patch in range(len(sums)):
+        for k in range(columns):
+            sums[patch, k] = 0.0
         for place in range(offset[patch], offset[patch + 1]):
             node, factor = nodes[place], weight[place]
-            row, total = table[node] if node < size else sums[node - size], result[patch]
             square = factor * factor
             for k in range(columns):
-                raised = square * square if powers[k] == 4 else square
-                total[k] += (factor if powers[k] == 1 else raised) * row[k]
-    return result
+                raised = square if k < fourth else square * square
+                sums[patch, k] += (factor if k < second else raised) * table[node, k]
+
+
+@compiled
+def _leaves(child: np.ndarray, sibling: np.ndarray, nodes: np.ndarray, size: int) -> np.ndarray:
+    """The benchmarks that count in some nodes."""
+    queue, count, leaves = np.empty(len(child), np.int64), len(nodes), 0
+    for place in range(count):
+        queue[place] = nodes[place]
+    for place in range(len(queue)):
+        if place == count:
+            break
+        node, own = queue[place], child[queue[place]]
+        queue[leaves] = node  # over one that has been seen to
+        leaves += node < size
+        while own >= 0:
+            queue[count], own = own, sibling[own]
+            count += 1
+    return queue[:leaves]
+
+
+@compiled
+def _touch(into: np.ndarray, benchmarks: np.ndarray, touched: np.ndarray) -> None:
+    for node in benchmarks:
+        while node >= 0 and not touched[node]:
+            touched[node], node = True, into[node]

@@ -5,12 +5,13 @@ Tests with heavy tails get the most, because only their thresholds depend much o
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from stream_adjust.noise.filters import JUMP, LAST, LAST_BUT_ONE, STEPS
+from stream_adjust.linalg.jit import compiled, inlined
+from stream_adjust.noise.bins import EPOCHS
+from stream_adjust.noise.filters import ACCELERATION, JUMP, LAST, LAST_BUT_ONE, STEPS, VELOCITY
 from stream_adjust.noise.series import Series
 from stream_adjust.noise.typical import MOST_DOF
 from stream_adjust.noise.window import EXCESS
@@ -22,29 +23,40 @@ _HEAD_START = 24  # epochs; the larger, the more evenly the early ones share alp
 _LEAST_P = 1e-6  # No tail is known further out than this.
 
 
-def onset_prior(epochs: Any) -> Any:
+@inlined
+def _onset_prior(epochs: float) -> float:
     """The prior probability that motion begins after so many epochs, or later."""
-    return (_HEAD_START / (epochs + (_HEAD_START - 1.0))) ** 0.5
+    return math.sqrt(_HEAD_START / (epochs + (_HEAD_START - 1.0)))
 
 
 def prior_of_latest(series: Series) -> float:
     """The prior probability that motion begins with the new epoch."""
     epochs = series.window.bins.epochs
-    return float(onset_prior(epochs - 1) - onset_prior(epochs))
+    return _onset_prior(epochs - 1) - _onset_prior(epochs)
 
 
 def shares_of(series: Series) -> np.ndarray:
     """Each estimate's share of alpha."""
-    bins = series.window.bins
-    later = onset_prior(np.cumsum(bins.count))
-    onset, now = np.concatenate([[0.0], later[:-1] - later[1:]]), prior_of_latest(series)
+    shares = np.zeros(STEPS + 2 * len(series.window.bins))
+    _share_out(series.window.bins.moments, prior_of_latest(series), series.degree, shares)
+    return shares
+
+
+@compiled
+def _share_out(moments: np.ndarray, now: float, degree: int, shares: np.ndarray) -> None:
+    bins, epochs = len(moments), moments[0, EPOCHS]
+    for k in range(1, bins):
+        onset = _onset_prior(epochs) - _onset_prior(epochs + moments[k, EPOCHS])
+        shares[STEPS + k], shares[STEPS + bins + k] = _STEPS * onset, _RATE_CHANGES * onset
+        epochs += moments[k, EPOCHS]
+    shares[JUMP] = _JUMPS * now
+    if bins > 1 and moments[bins - 2, EPOCHS] + moments[bins - 1, EPOCHS] == 2:
+        shares[LAST_BUT_ONE] = shares[LAST] = _SECOND_LOOKS * now
     # A velocity has no onset. Its prior is spread over the sizes that each doubling of the
     # epochs brings within reach.
-    doublings = math.log2(max(bins.epochs, 2))
-    trend = 1 / (doublings * (doublings + 1)) / series.degree
-    twice = _SECOND_LOOKS * now * (bins.count[-2:].sum() == 2)
-    first = [_JUMPS * now, twice, twice, _TRENDS * trend, _TRENDS * trend * (series.degree - 1)]
-    return np.concatenate([first, _STEPS * onset, _RATE_CHANGES * onset])
+    doublings = math.log2(max(epochs, 2.0))
+    shares[VELOCITY] = _TRENDS / (doublings * (doublings + 1)) / degree
+    shares[ACCELERATION] = shares[VELOCITY] * (degree - 1)
 
 
 def company(series: Series) -> float:
@@ -53,7 +65,7 @@ def company(series: Series) -> float:
     Half of it is the mean of 1/(2√p) over the others, which is 1 on average if they stand still.
     """
     innovation, sd = series.jumps
-    wild = np.flatnonzero(series.window.cells[EXCESS, :, series.place])
+    wild = series.window.cells[EXCESS, :, series.place].nonzero()[0]
     if len(wild) < 2 or series.learned.dof < MOST_DOF:
         return 1.0
     size = np.abs(innovation[wild])

@@ -78,10 +78,10 @@ def tree_of(series: Series, graph: Graph) -> Tree:
 
     def tree() -> Tree:
         if levelled:
-            return Tree.of(size, graph.first[used], graph.second[used])
+            return Tree.of(size, graph.first, graph.second, np.flatnonzero(used))
         nodes = np.flatnonzero(used)
         one, other, closest = _nearby(graph.benchmarks.column[nodes].tolist(), series.config.points)
-        return Tree.of(size, nodes[one], nodes[other], baselines=closest)
+        return Tree.of(size, nodes[one], nodes[other], np.arange(len(one)), closest)
 
     return graph.remember(("tree", levelled), (used,), tree)
 

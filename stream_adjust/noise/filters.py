@@ -88,8 +88,8 @@ class Filters:
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """What `coloured` is to the estimates, for any weights."""
-        variances = np.zeros((len(weights), 3, weights.shape[2]))
-        _add_variances(self.bins.covariances, self.bins.moments, weights, variances)
+        variances = np.empty((len(weights), 3, weights.shape[2]))
+        _write_all_variances(self.bins.covariances, self.bins.moments, weights, variances)
         return variances
 
     def beyond_knots(self, knots_years: np.ndarray, degree: int) -> np.ndarray:
@@ -352,21 +352,35 @@ def _match_cohort(
 
 
 @compiled
-def _add_variances(
+def _write_all_variances(
     covariances: np.ndarray, moments: np.ndarray, weights: np.ndarray, variances: np.ndarray
 ) -> None:
-    size, count = weights.shape[1:]
-    work = np.empty(count)
+    work = np.empty(weights.shape[2])
     for cohort in range(len(weights)):
-        for kind in range(2):
-            _add_form(covariances[kind], weights[cohort], work, variances[cohort, kind])
-        for phase in (SINE, COSINE):  # The covariance of the seasons has rank two.
-            for column in range(count):
-                work[column] = 0.0
-            for k in range(size):
-                add_multiple(work, moments[k, phase], weights[cohort, k])
-            for column in range(count):
-                variances[cohort, 2, column] += work[column] ** 2 / 2
+        write_variances(covariances, moments, weights[cohort], work, variances[cohort])
+
+
+@subroutine
+def write_variances(
+    covariances: np.ndarray,
+    moments: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+    variances: np.ndarray,
+) -> None:
+    """The variance of each column of `weights` under flicker, random walk and seasons."""
+    for kind in range(3):
+        for column in range(len(work)):
+            variances[kind, column] = 0.0
+    for kind in range(2):
+        _add_form(covariances[kind], weights, work, variances[kind])
+    for phase in (SINE, COSINE):  # The covariance of the seasons has rank two.
+        for column in range(len(work)):
+            work[column] = 0.0
+        for k in range(len(weights)):
+            add_multiple(work, moments[k, phase], weights[k])
+        for column in range(len(work)):
+            variances[2, column] += work[column] ** 2 / 2
 
 
 @subroutine
