@@ -89,7 +89,9 @@ class Tree:
         """The seeds and the nearest `allowed` benchmarks: whole rings, until there are `most`."""
         found, free = np.empty(len(allowed), np.int64), allowed.copy()
         found[: len(seeds)] = seeds
-        return found[: _spread(self.offset, self.adjacent, len(seeds), most, hops, free, found)].copy()
+        return found[
+            : _spread(self.offset, self.adjacent, len(seeds), most, hops, free, found)
+        ].copy()
 
 
 def _patches(
@@ -108,7 +110,9 @@ def _patches(
 
 
 @compiled
-def _adjacency(size: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _adjacency(
+    size: int, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's neighbours and the edges to them, as ranges of two lists."""
     edges = np.zeros(2 * len(first), np.int64)
     offset, adjacent = np.zeros(size + 2, np.int64), np.zeros(2 * len(first), np.int64)
@@ -183,7 +187,8 @@ def _spread(
         ring, hops = count, hops - 1
         for inner in range(done, ring):
             for place in range(offset[found[inner]], offset[found[inner] + 1]):
-                if free[other := adjacent[place]]:
+                other = adjacent[place]
+                if free[other]:
                     found[count], free[other] = other, False
                     count += 1
         done = ring

@@ -121,7 +121,9 @@ def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence)
             if model.patches and cohort != model.cohort[series.member[item]]:
                 cohort, spare = model.cohort[series.member[item]], work[_DOUBT, :bins]
                 innovations = model.innovations[cohort]
-                write_variances(model.covariances, model.moments, innovations, spare, work[_COLOURED:])
+                write_variances(
+                    model.covariances, model.moments, innovations, spare, work[_COLOURED:]
+                )
             _doubt(series, model, item, work, parts)
             choice = _choice(series, model, item, work, alpha[item])
             if choice >= 0:
@@ -144,7 +146,8 @@ def _worth_a_look(
     value, variance, suspect = run[2 * bins + 3], run[2 * bins + 4], run[2 * bins + 5]
     for i in range(count):
         item, look[i], suspect[i] = start + i, False, 0.0
-        if (member := series.member[item]) >= 0:
+        member = series.member[item]
+        if member >= 0:
             if own < 0:
                 own, known = model.cohort[member], model.known[member]
             wild = series.excess_mm[item, 0] != 0 or series.excess_mm[item, 1] != 0
@@ -162,7 +165,9 @@ def _worth_a_look(
         annual = np.float32(model.coloured[own, 2, j])
         for i in range(count):
             value[i] = 0.0
-            variance[i] = flicker * parts[bins, i] + walk * parts[bins + 1, i] + annual * parts[bins + 2, i]
+            variance[i] = (
+                flicker * parts[bins, i] + walk * parts[bins + 1, i] + annual * parts[bins + 2, i]
+            )
         for k in range(bins):
             weight = np.float32(model.weights[own, k, j])
             for i in range(count):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from stream_adjust.detection.clusters import Tree
+from stream_adjust.linalg.jit import compiled
 from stream_adjust.noise.series import Estimates, Series
 
 _NEAREST = 32  # benchmarks at least show the level of the still ground round a movement
@@ -38,7 +39,20 @@ class Extent(NamedTuple):
 
 def without(benchmarks: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Some benchmarks less others, in their order."""
-    return benchmarks[~np.isin(benchmarks, others, kind="table")] if len(others) else benchmarks
+    return benchmarks[_are_outside(benchmarks, others)] if len(others) else benchmarks
+
+
+@compiled
+def _are_outside(benchmarks: np.ndarray, others: np.ndarray) -> np.ndarray:
+    size = 0
+    for node in others:
+        size = max(size, node + 1)
+    inside, outside = np.zeros(size, np.bool_), np.empty(len(benchmarks), np.bool_)
+    for node in others:
+        inside[node] = True
+    for place, node in enumerate(benchmarks):
+        outside[place] = node >= size or not inside[node]
+    return outside
 
 
 class Outliner:
@@ -62,7 +76,9 @@ class Outliner:
         self._stated, self._kind = stated & self._usable, series.epoch.kind
         # A few stations with errors of their own can move together wherever they stand.
         self._scattered = self._kind != "levelled" and self._seen.sum() <= _NEAREST
-        self._sd = np.sqrt(estimates.ground + estimates.overall)
+
+    def _sd(self, nodes: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._estimates.ground[nodes] + self._estimates.overall[nodes])
 
     def extent(self, inner: np.ndarray, outer: np.ndarray, square: float) -> Extent:
         """Outline the movement that sets `inner` apart from `outer`.
@@ -79,11 +95,11 @@ class Outliner:
         if len(inner) == 1 and square >= max(scores):
             members = reach = inner
         else:
-            reach = self._connected(members, near, height > _DISTINCT * self._sd)
+            reach = self._connected(members, near, height[near] > _DISTINCT * self._sd(near))
             smooth = len(members) > 1 and self._fades(members, reach, region, height)
         if smooth:  # Its foot is hidden in the noise, and so is the level of the still ground.
             off = np.abs(height[region])
-            faint = region[(off > 2 * self._sd[region]) & (off < height[members].mean() / 2)]
+            faint = region[(off > 2 * self._sd(region)) & (off < height[members].mean() / 2)]
             reach = np.concatenate([reach, without(faint, reach)])
         reference = self._reference(members, reach, region, height, smooth)
         if smooth and not self._scattered:
@@ -116,11 +132,10 @@ class Outliner:
         while True:
             near = self._near(both, self._seen, most)
             region, whole = near[self._usable[near]], len(near) < most or self._scattered
-            off = value - (0.0 if self._kind == "absolute" else _densest(value[region]))
-            seeds = max(
-                (own for own in (inner, outer) if len(own)), key=lambda s: abs(off[s].mean())
-            )
-            height = math.copysign(1.0, off[seeds].mean()) * off
+            level = 0.0 if self._kind == "absolute" else _densest(value[region])
+            sides = [((value[own] - level).mean(), own) for own in (inner, outer) if len(own)]
+            off, seeds = max(sides, key=lambda side: abs(side[0]))
+            height = value - level if off >= 0 else level - value
             outlines = self._outlines(height, seeds, near)
             if whole or 3 * max(map(len, outlines)) < len(region):
                 return near, height, outlines, whole
@@ -130,18 +145,18 @@ class Outliner:
         self, height: np.ndarray, seeds: np.ndarray, near: np.ndarray
     ) -> list[np.ndarray]:
         """The sets of benchmarks round the seeds that reach some share of the movement's height."""
-        top = seeds[np.argmax(height[seeds])]
-        rough = self._connected(top[None], near, height > height[seeds].mean() / 2)
+        top, around = seeds[np.argmax(height[seeds])], height[near]
+        rough = self._connected(top[None], near, around > height[seeds].mean() / 2)
         ordered, top = np.sort(height[rough]), rough[np.argmax(height[rough])]
         level = ordered[len(ordered) // 2 :].mean()
-        found = (self._connected(top[None], near, height >= share * level) for share in _HEIGHTS)
+        found = (self._connected(top[None], near, around >= share * level) for share in _HEIGHTS)
         return list({len(own): own for own in found}.values())
 
     def _fades(
         self, members: np.ndarray, reach: np.ndarray, region: np.ndarray, height: np.ndarray
     ) -> bool:
         """Whether a movement has flanks, an uneven top, or an edge that is only a slope."""
-        weight = self._sd[members] ** -2.0
+        weight = self._sd(members) ** -2.0
         squares = weight @ (height[members] - weight @ height[members] / weight.sum()) ** 2
         uneven = special.chdtrc(len(members) - 1, squares) < special.ndtr(-_DISTINCT)
         across, variance = self._across(members, without(region, members))
@@ -183,9 +198,12 @@ class Outliner:
         return self._tree.around(seeds, allowed, most, hops)
 
     def _connected(self, seeds: np.ndarray, near: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        """The moving benchmarks that adjoin the seeds. One without an estimate is no barrier."""
-        allowed = np.zeros(len(moving), bool)
-        allowed[near] = np.where(self._usable[near], moving[near], self._estimates.local[near] == 0)
+        """The benchmarks among `near` that are `moving` and adjoin the seeds.
+
+        One without an estimate is no barrier.
+        """
+        allowed = np.zeros(len(self._seen), bool)
+        allowed[near] = np.where(self._usable[near], moving, self._estimates.local[near] == 0)
         found = self._near(seeds, allowed, len(allowed) + 1)
         return found[self._usable[found]]
 
@@ -204,26 +222,56 @@ class Outliner:
 
     def _across(self, members: np.ndarray, others: np.ndarray) -> tuple[float, float]:
         """The mean difference along the sections from others to a set, and its variance."""
-        epoch, side = self._series.epoch, np.zeros(len(self._sd), np.int8)
-        side[members], side[others] = 1, -1
-        cut = np.flatnonzero(side[epoch.first] * side[epoch.second] < 0)
-        if not (total := epoch.weight[cut].sum()):
+        series, tree, (value, ground, local, _) = self._series, self._tree, self._estimates
+        if self._kind != "levelled":
             return 0.0, math.inf
-        ends = np.append(epoch.first[cut], epoch.second[cut])
-        nodes, place = np.unique(ends, return_inverse=True)
-        share = np.bincount(place, np.tile(epoch.weight[cut], 2) * side[ends]) / total
-        variance = share**2 @ self._estimates.ground[nodes] + self._factor(nodes) / total
-        return float(share @ self._estimates.value[nodes]), float(variance)
-
-    def _factor(self, nodes: np.ndarray) -> float:
-        """How much of one epoch's cofactor an estimate has, times the variance factor."""
-        return float(self._estimates.local[nodes].sum() / self._series.cofactor[nodes].sum())
+        return _across(
+            members, others, tree.offset, tree.adjacent, tree.edge, series.epoch.weight, value,
+            ground, local, series.cofactor,
+        )  # fmt: skip
 
     def _variance(self, members: np.ndarray, others: np.ndarray) -> float:
-        share = np.zeros(len(self._sd))
-        share[members], share[others] = 1 / len(members), -1 / max(len(others), 1)
-        cofactor = share @ self._series.epoch.solve(share[:, None])[:, 0]
-        return float(share**2 @ self._estimates.ground + self._factor(members) * cofactor)
+        """That of the mean of a set less the mean of others."""
+        series, ground = self._series, self._estimates.ground
+        # How much of one epoch's cofactor an estimate has, times the variance factor.
+        factor = self._estimates.local[members].sum() / series.cofactor[members].sum()
+        noise = ground[members].sum() / len(members) ** 2
+        noise += ground[others].sum() / max(len(others), 1) ** 2
+        return float(noise + factor * series.epoch.cofactor_between(members, others))
+
+
+@compiled
+def _across(
+    members: np.ndarray,
+    others: np.ndarray,
+    offset: np.ndarray,
+    adjacent: np.ndarray,
+    edge: np.ndarray,
+    weight: np.ndarray,
+    value: np.ndarray,
+    ground: np.ndarray,
+    local: np.ndarray,
+    cofactor: np.ndarray,
+) -> tuple[float, float]:
+    side = np.zeros(len(value), np.int8)
+    for node in members:
+        side[node] = 1
+    for node in others:
+        side[node] = -1
+    total = difference = noise = estimated = single = 0.0
+    for group in range(2):
+        for node in others if group else members:
+            own, on_the_edge = 0.0, False
+            for place in range(offset[node], offset[node + 1]):
+                if side[node] * side[adjacent[place]] < 0:
+                    own, on_the_edge = own + weight[edge[place]], True
+            if on_the_edge:
+                total, difference = total + own / 2, difference + side[node] * own * value[node]
+                noise += own * own * ground[node]
+                estimated, single = estimated + local[node], single + cofactor[node]
+    if not total:
+        return 0.0, np.inf
+    return difference / total, noise / total**2 + estimated / single / total
 
 
 def _densest(values: np.ndarray) -> float:

@@ -110,13 +110,11 @@ def follow_rates(events: Events) -> None:
         if records := _own(events, kind):
             estimates, least = series.estimates(column), least_size(series, kind)
             owner = np.full(len(series.window), -1)
-            for place, (record, movement) in enumerate(records):
-                owner[without(record.benchmarks, movement.reference)] = place
-            for record, movement in records:
-                members, reference = (
-                    without(record.benchmarks, movement.reference),
-                    movement.reference,
-                )
+            moving = [without(record.benchmarks, own.reference) for record, own in records]
+            for place, members in enumerate(moving):
+                owner[members] = place
+            for (record, movement), members in zip(records, moving, strict=True):
+                reference = movement.reference
                 if len(others := owner[reference][owner[reference] >= 0]):
                     # It was measured against benchmarks that have since been found to move.
                     theirs = without(records[others[0]][1].reference, members)
@@ -163,6 +161,6 @@ def _trend(estimates: Estimates, *groups: np.ndarray) -> tuple[float, float]:
         if len(group) and not len(known):
             return math.nan, math.nan
         if len(known):
-            size += sign * estimates.value[known].mean()
-            variance += (estimates.ground[known] + estimates.local[known]).mean() / len(known)
+            size += sign * estimates.value[known].sum() / len(known)
+            variance += (estimates.ground[known] + estimates.local[known]).sum() / len(known) ** 2
     return size, math.sqrt(variance)

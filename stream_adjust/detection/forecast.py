@@ -57,8 +57,8 @@ def lone_error(series: Series, fit: EpochAdjustment, limit: float) -> tuple[int,
     if not geometry.dof:
         return None
     offset, variance = _sections(series, fit)
-    square = offset**2 / variance
-    worst = int(np.argmax(square))
+    square = offset * offset / variance
+    worst = int(square.argmax())
     if square[worst] <= limit:
         return None
     if geometry.section_weight[worst] * geometry.section_cofactor[worst] > 1 - 1e-6:
@@ -95,15 +95,17 @@ def lone_errors(
 
 def _sections(series: Series, fit: EpochAdjustment) -> tuple[np.ndarray, np.ndarray]:
     geometry = fit.geometry
-    return _offsets(
+    offset, variance = np.zeros(len(fit.rise_mm)), np.empty(len(fit.rise_mm))
+    _write_offsets(
         geometry.first, geometry.second, geometry.section_weight, geometry.section_cofactor,
         fit.rise_mm, fit.height_mm, *series.innovations, series.cofactor, series.cohorts.of,
-        series.learned.typical[MEASURING],
+        series.learned.typical[MEASURING], offset, variance,
     )  # fmt: skip
+    return offset, variance
 
 
 @compiled
-def _offsets(
+def _write_offsets(
     first: np.ndarray,
     second: np.ndarray,
     weight: np.ndarray,
@@ -117,11 +119,12 @@ def _offsets(
     cofactor: np.ndarray,
     cohort: np.ndarray,
     measuring: float,
-) -> tuple[np.ndarray, np.ndarray]:
+    offset: np.ndarray,
+    variance: np.ndarray,
+) -> None:
     """Each section's observed rise less its forecast, and the variance; infinite if it has none."""
-    offset, variance = np.zeros(len(first)), np.full(len(first), np.inf)
     for section in range(len(first)):
-        one, other = first[section], second[section]
+        one, other, variance[section] = first[section], second[section], np.inf
         if local[one] > 0 and local[other] > 0:
             offset[section] = rise[section] - height[other] + height[one]
             offset[section] += innovation[other] - innovation[one]
@@ -129,4 +132,3 @@ def _offsets(
             total = measuring / weight[section] + past * section_cofactor[section]
             total += (cohort[one] != cohort[other]) * abs(overall[one] - overall[other])
             variance[section] = total + ground[one] + ground[other]
-    return offset, variance

@@ -12,7 +12,8 @@ from stream_adjust.detection.follow_up import follow_jumps, follow_rates
 from stream_adjust.detection.patches import Patches
 from stream_adjust.detection.shares import SINGLES, after_jump, company, shares_of
 from stream_adjust.detection.sizes import Change, change_of, measure, onset_of
-from stream_adjust.noise.filters import JUMP, STEPS, VELOCITY
+from stream_adjust.linalg import threads
+from stream_adjust.noise.filters import JUMP, VELOCITY
 from stream_adjust.noise.learning import Misclosures, learn, learn_early
 from stream_adjust.noise.series import Estimates
 from stream_adjust.noise.window import COUNT, RAMP
@@ -47,8 +48,7 @@ def find_motion(
         if turn == _MOST_ROUNDS or not (frames := search.explain()) or events.news == news:
             break
         _predict_again(events, np.array(frames))
-    suspects = np.where(search.singles.column >= STEPS, search.singles.column, -1)
-    learn(series, misclosures, suspects, events.news > 0)
+    learn(series, misclosures, search.singles.column, events.news > 0)
     if events.alerts.records:
         follow_rates(events)
         datum.clear(events.alerts)
@@ -79,13 +79,18 @@ class _Search:
     ) -> None:
         series, seen = events.series, events.series.epoch.seen
         self._events, self._series, self._shares, self._runs = events, series, shares, runs
-        self._patches = patches = Patches(events.tree, series, graph)
         share = SINGLES if len(events.tree.share) else 1.0
         singles = series.singles._replace(member=np.where(seen, series.singles.member, -1))
         each = np.full(len(seen), alpha * share / np.count_nonzero(seen))
-        self.singles = weigh(series, singles, each, self._shares)
-        each = alpha * (1 - share) * events.tree.share
-        self._of_patches = weigh(series, patches.contrasts(), each, self._shares, patches.doubt)
+        of_patch = alpha * (1 - share) * events.tree.share
+
+        def of_patches() -> tuple[Patches, Evidence]:
+            patches = Patches(events.tree, series, graph)
+            return patches, weigh(series, patches.contrasts(), of_patch, shares, patches.doubt)
+
+        (self._patches, self._of_patches), self.singles = threads.both(
+            of_patches, lambda: weigh(series, singles, each, shares), len(seen)
+        )
         self._estimates: dict[int, Estimates] = {}
         self._touched = np.zeros(len(events.tree.parent), bool)  # the benchmarks come first
         self._explained = self._touched[: len(seen)]

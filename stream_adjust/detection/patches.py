@@ -51,7 +51,9 @@ class Patches:
             return _Terms(*_terms(*shape, np.where(seen, cohorts.of, -1), frame, cohorts.keys))
 
         alike = (cohorts.of, cohorts.keys) if len(cohorts.keys) > 1 else (None, None)
-        self._terms = graph.remember(("patches", series.epoch.kind), (tree, seen, frame, *alike), terms)
+        self._terms = graph.remember(
+            ("patches", series.epoch.kind), (tree, seen, frame, *alike), terms
+        )
 
     def _sums(self, table: np.ndarray, linear: int, squared: int) -> np.ndarray:
         """Each patch's sums of the benchmarks' rows, in a table with room for all nodes.
@@ -107,7 +109,7 @@ class Patches:
             cofactor = sums[:, :count].copy()
             epochs = sums[:, -1:] / np.maximum(sums[:, count:-1], np.float32(1e-30))
         if levelled:
-            inputs = terms.weight, terms.node, series.epoch.identity
+            inputs = terms.weight, terms.node, series.epoch.cofactors
             now = self._graph.remember("cofactors of patches", inputs, self._cofactors)
             scale = now / np.maximum(cofactor[:, series.place], 1e-30)
             if not regular:
@@ -134,8 +136,8 @@ class Patches:
         return min(max(_NUMBERS // len(self._series.window), _FEWEST_DRAWS), _MOST_DRAWS)
 
     def _cofactors(self) -> np.ndarray:
-        identity = self._series.epoch.identity
-        errors = self._graph.remember("errors", (identity,), self._errors)
+        cofactors = self._series.epoch.cofactors
+        errors = self._graph.remember("errors", (cofactors,), self._errors)
         table = np.empty((len(self._terms.into), errors.shape[1]), np.float32)
         table[: len(errors)] = errors
         contrasts = self._sums(table, errors.shape[1], 0)
@@ -152,7 +154,8 @@ class Patches:
             errors = np.random.default_rng(0).integers(0, 2, (len(edges), draws), np.int8) * 2 - 1
             root /= np.sqrt(draws)
         loads = _loads(epoch.first[edges], epoch.second[edges], root, errors, len(epoch.seen))
-        return epoch.solve(loads).astype(np.float32)
+        assert epoch.cofactors is not None
+        return epoch.cofactors.solve(loads).astype(np.float32)
 
 
 @compiled

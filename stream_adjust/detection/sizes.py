@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_adjust.linalg.jit import compiled
+from stream_adjust.model.ground import WHITE
 from stream_adjust.model.time import YEAR_US
 from stream_adjust.noise.filters import JUMP, MEASURING, STEPS, VELOCITY
 from stream_adjust.noise.series import Series
@@ -55,38 +57,72 @@ class _Group(NamedTuple):
 
 
 def _group(series: Series, nodes: np.ndarray, raw_from: int) -> _Group:
-    filters, cells, variance = series.filters, series.window.cells, series.learned.variance
-    bins, columns = filters.estimates.shape[1:]
-    value, ground, unit, measured, count, now = np.zeros((6, columns))
-    mean, cohorts = np.zeros((bins, columns)), series.cohorts.of[nodes]
-    order = np.argsort(cohorts, kind="stable")
-    names, starts = np.unique(cohorts[order], return_index=True)
-    typical = series.learned.typical
-    for cohort, own in zip(names, np.split(nodes[order], starts[1:]), strict=True):
-        weights, table = filters.estimates[cohort], cells[:, own].astype(float)
-        squares, has = weights**2, weights.any(axis=0)
-        height = table[HEIGHT] + table[EXCESS] * (np.arange(bins) >= raw_from)
-        inverse = 1 / np.maximum(table[COUNT], 1)
-        value += height.sum(axis=0) @ weights
-        ground += variance[own, 0] @ inverse @ squares
-        ground += variance[own, 1:].sum(axis=0) @ filters.coloured[cohort]
-        unit += typical[0] * inverse.sum(axis=0) @ squares
-        unit += len(own) * typical[1:MEASURING] @ filters.coloured[cohort]
-        measured += np.broadcast_to(series.errors, len(variance))[own] @ table[COFACTOR] @ squares
-        mean += len(own) * weights
-        count += len(own) * has
-        now += series.cofactor[own].sum() * has
+    filters, learned = series.filters, series.learned
+    sums, mean = np.zeros((6, filters.estimates.shape[2])), np.zeros(filters.estimates.shape[1:])
+    _sum_group(
+        nodes, raw_from, series.cohorts.of, filters.estimates, filters.coloured,
+        series.window.cells, learned.variance, learned.typical, series.errors, series.cofactor,
+        sums, mean,
+    )  # fmt: skip
+    value, ground, unit, measured, count, now = sums
     size = np.maximum(count, 1)
     share = measured / np.where(now > 0, now, np.inf)
     return _Group(value / size, ground / size**2, unit / size, mean / size, share, count)
 
 
+@compiled
+def _sum_group(
+    nodes: np.ndarray,
+    raw_from: int,
+    cohort: np.ndarray,
+    weights: np.ndarray,
+    coloured: np.ndarray,
+    cells: np.ndarray,
+    variance: np.ndarray,
+    typical: np.ndarray,
+    errors: np.ndarray,
+    cofactor: np.ndarray,
+    sums: np.ndarray,
+    mean: np.ndarray,
+) -> None:
+    """Sum the series within each cohort, and then their estimates over the cohorts."""
+    cohorts, bins, columns = weights.shape
+    of_bins, of_nodes = np.zeros((cohorts, 4, bins)), np.zeros((cohorts, 5))
+    for node in nodes:
+        own, error = cohort[node], errors[min(node, len(errors) - 1)]
+        for k in range(bins):
+            inverse = 1 / max(cells[COUNT, node, k], 1.0)
+            of_bins[own, 0, k] += cells[HEIGHT, node, k]
+            of_bins[own, 0, k] += cells[EXCESS, node, k] if k >= raw_from else 0.0
+            of_bins[own, 1, k] += variance[node, WHITE] * inverse
+            of_bins[own, 2, k] += typical[WHITE] * inverse
+            of_bins[own, 3, k] += error * cells[COFACTOR, node, k]
+        for c in range(3):
+            of_nodes[own, c] += variance[node, c + 1]
+        of_nodes[own, 3] += 1
+        of_nodes[own, 4] += cofactor[node]
+    for own in range(cohorts):
+        members = of_nodes[own, 3]
+        for j in range(columns if members else 0):
+            has = False
+            for k in range(bins):
+                weight = weights[own, k, j]
+                has |= weight != 0
+                mean[k, j] += members * weight
+                sums[0, j] += weight * of_bins[own, 0, k]
+                for row in range(1, 4):
+                    sums[row, j] += weight * weight * of_bins[own, row, k]
+            for c in range(3):
+                sums[1, j] += coloured[own, c, j] * of_nodes[own, c]
+                sums[2, j] += coloured[own, c, j] * members * typical[c + 1]
+            sums[4, j] += has * members
+            sums[5, j] += has * of_nodes[own, 4]
+
+
 def measure(series: Series, members: np.ndarray, reference: np.ndarray, raw_from: int) -> Sizes:
     """Compare the means of two groups that the epoch has; wild values count from a bin on."""
     epoch, own = series.epoch, _group(series, members, raw_from)
-    share = np.zeros(len(epoch.seen))
-    share[members], share[reference] = 1 / len(members), -1 / max(len(reference), 1)
-    cofactor = float(share @ epoch.solve(share[:, None])[:, 0])
+    cofactor = epoch.cofactor_between(members, reference)
     value, ground, levelling = own.value, own.ground, own.measured * cofactor
     known = 2 * own.members > len(members)
     if len(reference):

@@ -32,7 +32,6 @@ def from_levelling(
         geometry.edge_weight,
         geometry.free_cofactor,
         geometry.edge_cofactor,
-        geometry.solve,
         geometry.dof > 0,
         0.0,
         geometry,
@@ -55,10 +54,8 @@ def from_heights(heights: WeightedHeights, graph: Graph, config: Config) -> Sing
         np.zeros(0),
         cofactor,
         np.zeros(0),
-        lambda columns: cofactor[:, None] * columns,
         False,
         _resolution_mm(heights.height_mm) ** 2 / 12,
-        None,
     )
 
 

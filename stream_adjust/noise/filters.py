@@ -124,7 +124,9 @@ def applied(weights: np.ndarray, cohort: np.ndarray, table: np.ndarray) -> np.nd
 
 
 @subroutine
-def _write_signals(years: np.ndarray, end_years: np.ndarray, place: int, signals: np.ndarray) -> None:
+def _write_signals(
+    years: np.ndarray, end_years: np.ndarray, place: int, signals: np.ndarray
+) -> None:
     size = len(years)
     signals[place, JUMP] = 1.0
     for k in range(size):

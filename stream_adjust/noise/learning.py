@@ -15,7 +15,7 @@ from stream_adjust.linalg.jit import compiled, subroutine
 from stream_adjust.model.ground import WALK
 from stream_adjust.model.time import YEAR_US, parse_time
 from stream_adjust.noise.bins import COSINE, SINE
-from stream_adjust.noise.filters import JUMP, MEASURING, VELOCITY
+from stream_adjust.noise.filters import JUMP, MEASURING, STEPS, VELOCITY
 from stream_adjust.noise.learned import prior_of
 from stream_adjust.noise.own import learn_own
 from stream_adjust.noise.series import Series
@@ -76,7 +76,7 @@ def learn_early(series: Series, misclosures: Misclosures) -> None:
 def learn(series: Series, misclosures: Misclosures, suspects: np.ndarray, news: bool) -> None:
     """Update the typical noise and each benchmark's own.
 
-    `suspects` has, for each benchmark, the change that it is suspected of, or -1. That is no noise.
+    `suspects` has, for each benchmark, the estimate that stands out, or -1. A change is no noise.
     `news` says whether an event has changed the series.
     """
     size, excess = len(series.window), series.window.cells[EXCESS]
@@ -264,7 +264,7 @@ def _rows(
                 value[row] += weight * level
                 white[row] += weight * weight * inverse
                 measured[row] += weight * weight * own_cofactor
-        if suspect[node] >= 0:
+        if suspect[node] >= STEPS:
             _take_out(value, weights[own], signals[:, suspect[node]], shape)
         for row in range(last_sure + 1 if known[node] else columns):
             if white[row] > 1e-20:

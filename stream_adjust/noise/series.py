@@ -373,7 +373,10 @@ def _estimates(
     filters: Filters, column: int, cells: np.ndarray, learned: Learned, raw_from: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each series' estimate, and its variances from ground noise and from the observations."""
-    found, raw_from = np.empty((3, cells.shape[1])), cells.shape[2] if raw_from is None else raw_from
+    found, raw_from = (
+        np.empty((3, cells.shape[1])),
+        cells.shape[2] if raw_from is None else raw_from,
+    )
     _write_estimates(
         filters.estimates, filters.coloured, column, filters.cohorts.of, cells, learned.variance,
         learned.typical[MEASURING], raw_from, found,

@@ -1,14 +1,21 @@
 """What the series of heights take from one epoch, whichever kind of observation it came from."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 
-@dataclass(frozen=True, eq=False)
-class SingleEpoch:
+class Cofactors(Protocol):
+    """The cofactor matrix Q of levelled heights, for vectors that sum to zero in each part."""
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """`Q · columns`."""
+
+    def quadratic(self, vector: np.ndarray) -> float:
+        """`vectorᵀ Q vector`."""
+
+
+class SingleEpoch(NamedTuple):
     """An epoch adjusted alone. Arrays have an item per benchmark of the network, or per edge.
 
     Attributes
@@ -24,14 +31,12 @@ class SingleEpoch:
         That of each height against the mean of its part, in mm².
     edge_cofactor
         That of the difference along each edge.
-    solve
-        Multiplies columns by the cofactor matrix of the heights. Each sums to zero in each part.
     checked
         Whether misclosures check the observations, so that screening has taken out wild ones.
     least_variance
         That of rounding, in mm². Values that repeat to the last digit are no more precise.
-    identity
-        Equal for epochs whose cofactors are the same.
+    cofactors
+        None for independent errors. Epochs with the same sections and weights share one object.
     """
 
     kind: Literal["levelled", "relative", "absolute"]
@@ -44,7 +49,14 @@ class SingleEpoch:
     weight: np.ndarray
     cofactor: np.ndarray
     edge_cofactor: np.ndarray
-    solve: Callable[[np.ndarray], np.ndarray]
     checked: bool
     least_variance: float
-    identity: object
+    cofactors: Cofactors | None = None
+
+    def cofactor_between(self, members: np.ndarray, others: np.ndarray) -> float:
+        """The cofactor of the mean height of some benchmarks, less that of any others."""
+        share = np.zeros(len(self.seen))
+        share[members], share[others] = 1 / len(members), -1 / max(len(others), 1)
+        if self.cofactors is None:
+            return float(share**2 @ self.cofactor)
+        return self.cofactors.quadratic(share)

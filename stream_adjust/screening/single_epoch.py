@@ -117,6 +117,10 @@ class Geometry:
         """`Q · columns`."""
         return self._factor.solve(columns[:, None])[:, 0]
 
+    def quadratic(self, vector: np.ndarray) -> float:
+        """`vectorᵀ Q vector`."""
+        return self._factor.quadratic(vector[:, None])
+
     @cached_property
     def free_cofactor(self) -> np.ndarray:
         """The cofactor of each height against the mean of its part."""

@@ -97,10 +97,8 @@ def _observed(campaign: Campaign, stations: Benchmarks, scales: Scales) -> Itera
                 *(no_indices(), no_indices(), np.zeros(0)),
                 np.where(seen, np.maximum(cofactor, _LEAST_VARIANCE), 0.0),
                 np.zeros(0),
-                np.copy,  # until the cofactors are complete
                 relative and campaign.report.dof > 0,
                 _LEAST_VARIANCE,
-                None,
             )
 
 
@@ -141,7 +139,7 @@ def _reduced(
         memory = replace(earlier.memory, window=window)
     cofactor = (cofactor + factor**2 * (heights.variance + doubt)) * epoch.seen
     ugal = (epoch.height_mm - factor * height_mm - offset) * epoch.seen
-    epoch = replace(epoch, height_mm=ugal, cofactor=cofactor, solve=lambda x: cofactor[:, None] * x)
+    epoch = epoch._replace(height_mm=ugal, cofactor=cofactor)
     return epoch, memory, factor
 
 
