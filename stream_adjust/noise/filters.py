@@ -14,7 +14,7 @@ import numpy as np
 
 from stream_adjust.linalg.jit import compiled, subroutine
 from stream_adjust.model.ground import ANNUAL, FLICKER, WHITE
-from stream_adjust.noise.bins import COSINE, SINE, Bins
+from stream_adjust.noise.bins import COSINE, SINE, VARIANCE, Bins
 from stream_adjust.noise.cohorts import BENT, KNOWN, PRESENT, STEPPED, Cohorts
 from stream_adjust.noise.dense import add_multiple, inverse_root
 
