@@ -32,7 +32,7 @@ _SUSPECT = 12.0  # the z² from which an estimate is kept out of the learning; p
 _TRUST = 4.0  # degrees of freedom for the assumption that neighbours have independent noise
 _SUBSTANTIAL = 3.0  # the Bayes factor (Jeffreys) at which a change is preferred to a steady trend
 _LATELY = 6  # bins
-_RUN = 128  # series that `_worth_a_look` takes together
+_FEW, _RUN = 16, 128  # the fewest and the most series that `_worth_a_look` takes together
 _NONE = 1e-30  # the variance of an estimate that a cohort does not have
 
 # The rows of the work table, which has a column per estimate: its value with wild values clipped
@@ -94,7 +94,7 @@ def weigh(
         learned.own_doubt, shares, series.place, doubt is not None,
         series.epoch.kind == "levelled", doubt or 0.0,
     )  # fmt: skip
-    found = Evidence(np.zeros(len(alpha), bool), np.empty(len(alpha), int), np.zeros(len(alpha)))
+    found = Evidence(np.zeros(len(alpha), bool), np.full(len(alpha), -1), np.zeros(len(alpha)))
     _weigh(contrasts, model, alpha, found)
     return found
 
@@ -102,28 +102,33 @@ def weigh(
 @compiled
 def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence) -> None:
     moves, best, squares = found
-    columns, bins, cohort = len(model.shares), len(model.signals), -1
-    work, parts = np.zeros((_COLOURED + 3, columns)), np.zeros(5)
+    bins, order, ends = (
+        len(model.signals),
+        np.empty(len(alpha), np.int64),
+        np.zeros(len(model.weights) + 2, np.int64),
+    )
+    work, parts = np.zeros((_COLOURED + 3, len(model.shares))), np.zeros(5)
     look, run = np.zeros(_RUN, np.bool_), np.zeros((2 * bins + 6, _RUN), np.float32)
-    for item in range(len(alpha)):
-        if item % _RUN == 0:
-            _worth_a_look(series, model, item, run, look)
-        best[item] = -1
-        if not look[item % _RUN] or not _estimate(series, model, item, work):
-            continue
-        largest = 0.0
-        for j in range(columns):
-            square = work[_VALUE, j] ** 2 / work[_VARIANCE, j]
-            largest = max(largest, square, work[_RAW, j] ** 2 / work[_VARIANCE, j])
-            if j >= STEPS and square > max(_SUSPECT, squares[item]):
-                best[item], squares[item] = j, square
-        if largest > -2 * math.log(alpha[item]):  # No smaller z² can pass any test.
-            if model.patches and cohort != model.cohort[series.member[item]]:
-                cohort, spare = model.cohort[series.member[item]], work[_DOUBT, :bins]
-                innovations = model.innovations[cohort]
-                write_variances(
-                    model.covariances, model.moments, innovations, spare, work[_COLOURED:]
-                )
+    _sort_by_cohort(series.member, model.cohort, order, ends)
+    for own in range(len(model.weights)):
+        items, prepared = order[ends[own] : ends[own + 1]], not model.patches
+        for place in range(len(items)):
+            if place % _RUN == 0:
+                _worth_a_look(series, model, items[place : place + _RUN], run, look)
+            item = items[place]
+            if not look[place % _RUN] or not _estimate(series, model, item, work):
+                continue
+            largest = 0.0
+            for j in range(len(model.shares)):
+                square = work[_VALUE, j] ** 2 / work[_VARIANCE, j]
+                largest = max(largest, square, work[_RAW, j] ** 2 / work[_VARIANCE, j])
+                if j >= STEPS and square > max(_SUSPECT, squares[item]):
+                    best[item], squares[item] = j, square
+            if largest <= -2 * math.log(alpha[item]):  # No smaller z² can pass any test.
+                continue
+            if not prepared:
+                weights, spare, prepared = model.innovations[own], work[_DOUBT, :bins], True
+                write_variances(model.covariances, model.moments, weights, spare, work[_COLOURED:])
             _doubt(series, model, item, work, parts)
             choice = _choice(series, model, item, work, alpha[item])
             if choice >= 0:
@@ -133,33 +138,44 @@ def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence)
 
 
 @subroutine
-def _worth_a_look(
-    series: Contrasts, model: _Model, start: int, run: np.ndarray, look: np.ndarray
+def _sort_by_cohort(
+    member: np.ndarray, cohort: np.ndarray, order: np.ndarray, ends: np.ndarray
 ) -> None:
-    """Mark the series of a run that may have a suspect estimate, or wild values.
+    """List the series that exist. Those of cohort c are from `ends[c]` up to `ends[c + 1]`."""
+    for item in range(len(member)):
+        if member[item] >= 0:
+            ends[cohort[member[item]] + 2] += 1
+    for own in range(2, len(ends)):
+        ends[own] += ends[own - 1]
+    for item in range(len(member)):
+        if member[item] >= 0:
+            order[ends[cohort[member[item]] + 1]] = item
+            ends[cohort[member[item]] + 1] += 1
 
-    Those of one cohort are taken together in single precision, which lets the processor take many
-    at a time. That only saves time: `_estimate` decides.
+
+@subroutine
+def _worth_a_look(
+    series: Contrasts, model: _Model, items: np.ndarray, run: np.ndarray, look: np.ndarray
+) -> None:
+    """Mark those among some series of one cohort that may have a suspect estimate, or wild values.
+
+    They are taken together in single precision, which lets the processor take many at a time. That
+    only saves time: `_estimate` decides.
     """
-    count, bins, own, known = min(_RUN, len(series.member) - start), len(model.signals), -1, 0
-    height, parts = run[:bins], run[bins : 2 * bins + 3]
+    count, bins, example = len(items), len(model.signals), series.member[items[0]]
+    own, height, parts = model.cohort[example], run[:bins], run[bins : 2 * bins + 3]
     value, variance, suspect = run[2 * bins + 3], run[2 * bins + 4], run[2 * bins + 5]
     for i in range(count):
-        item, look[i], suspect[i] = start + i, False, 0.0
-        member = series.member[item]
-        if member >= 0:
-            if own < 0:
-                own, known = model.cohort[member], model.known[member]
-            wild = series.excess_mm[item, 0] != 0 or series.excess_mm[item, 1] != 0
-            look[i] = wild or model.cohort[member] != own
+        item, suspect[i] = items[i], 0.0
+        look[i] = count < _FEW or series.excess_mm[item, 0] != 0 or series.excess_mm[item, 1] != 0
         for k in range(bins):
             height[k, i], parts[k, i] = series.height_mm[item, k], _white(series, model, item, k)
         for c in range(3):
             parts[bins + c, i] = series.ground[item, c + 1]
-    for j in range(len(model.shares) if own >= 0 else 0):
+    for j in range(len(model.shares) if count >= _FEW else 0):
         if model.coloured[own, 1, j] == 0 and not _has_weights(model.weights[own], j):
             continue
-        if j < STEPS and known >> j & 1:
+        if j < STEPS and model.known[example] >> j & 1:
             continue
         flicker, walk = np.float32(model.coloured[own, 0, j]), np.float32(model.coloured[own, 1, j])
         annual = np.float32(model.coloured[own, 2, j])
@@ -176,7 +192,7 @@ def _worth_a_look(
         for i in range(count):
             suspect[i] += value[i] * value[i] > np.float32(0.99 * _SUSPECT) * variance[i]
     for i in range(count):
-        look[i] |= suspect[i] > 0 and series.member[start + i] >= 0
+        look[i] |= suspect[i] > 0
 
 
 @inlined

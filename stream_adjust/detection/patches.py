@@ -111,7 +111,7 @@ class Patches:
         if levelled:
             inputs = terms.weight, terms.node, series.epoch.cofactors
             now = self._graph.remember("cofactors of patches", inputs, self._cofactors)
-            scale = now / np.maximum(cofactor[:, series.place], 1e-30)
+            scale = (now / np.maximum(cofactor[:, series.place], 1e-30)).astype(float)
             if not regular:
                 looseness = bins.moments[:, LOOSENESS] / bins.moments[series.place, LOOSENESS]
                 cofactor *= np.maximum(looseness, 1.0).astype(np.float32)

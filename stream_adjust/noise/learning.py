@@ -197,7 +197,7 @@ def _learn_typical(
 ) -> float:
     """Update the typical noise, and return the log-odds that the ground has any."""
     sample = np.flatnonzero(usable & (series.singles.member >= 0))
-    sample = sample[:: len(sample) // _SAMPLE + 1]
+    sample = sample[:: len(sample) // _SAMPLE + 1].copy()
     share = series.own_share[sample] + series.others[sample, MEASURING]
     rows = _pooled(evidence.rows(sample), share, series.learned.typical, *misclosures)
     sure = rows[(rows[:, DOUBTFUL] == 0) & (rows[:, 0] > 0), DOF]
