@@ -5,6 +5,7 @@ zero. A fixed or weighted datum holds the motion of its points at zero and state
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ class DatumSets:
 
     label: np.ndarray
     weight: np.ndarray
+
+    @cached_property
+    def of_heights(self) -> np.ndarray:
+        """Each benchmark's weight in the datum of the heights."""
+        return np.ascontiguousarray(self.weight[:, 0])
 
     def without(self, failed: np.ndarray) -> "DatumSets":
         """The sets less some members. A set needs two members, and one with a weight."""

@@ -1,5 +1,6 @@
 """The solved network: values in the user's datum, and any of their cofactors on demand."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,7 +38,7 @@ class Solution:
     @property
     def sigma0(self) -> float | None:
         """The a posteriori over the a priori standard deviation."""
-        return float(np.sqrt(self.vtpv / self.dof)) if self.dof > 0 else None
+        return math.sqrt(self.vtpv / self.dof) if self.dof > 0 else None
 
     @property
     def scale_dof(self) -> int | None:
@@ -48,7 +49,7 @@ class Solution:
     @property
     def scale(self) -> float:
         """The factor that turns the root of a cofactor into a standard deviation."""
-        return float(np.sqrt(self.vtpv / self.scale_dof)) if self.scale_dof else 1.0
+        return math.sqrt(self.vtpv / self.dof) if self.scale_dof else 1.0
 
     def evaluate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`rows[i] · y[i]` for each benchmark i, and its cofactor."""

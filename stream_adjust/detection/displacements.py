@@ -1,5 +1,6 @@
 """An epoch against the prediction of the configured model: displacements and the global test."""
 
+import math
 import zlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.estimability import RowTable
 from stream_adjust.adjustment.prior import HEIGHTS_GROUP, Prior
 from stream_adjust.adjustment.residuals import design_of
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.detection.significance import Test, ground_test, quadratic_test
+from stream_adjust.linalg import compiled
 from stream_adjust.model.terms import Quantity
 from stream_adjust.noise.quadratic import shares_of_epoch, shares_of_heights
 from stream_adjust.noise.uncertainty import measuring_factor, propagation
@@ -49,9 +52,9 @@ def compare(
     """Compare an epoch, adjusted alone, with the prior that it has just been added to."""
     observations, config = screening.observations, solution.prior.config
     fit, height = _alone(solution, screening)
-    geometry, survey = fit.geometry, _checksum(fit.geometry, observations)
-    nothing = np.full(geometry.size, np.nan)
+    geometry, survey = fit.geometry, _checksum(solution.prior.graph, fit.geometry, observations)
     if not before.normals:
+        nothing = np.full(geometry.size, np.nan)
         return Comparison(nothing, nothing.copy(), None, survey)
     same = memory and survey == memory.survey and solution.prior.heights is None
     survey = survey if same else None
@@ -66,7 +69,7 @@ def compare(
             memory = LastAdjustment(earlier.vtpv, earlier.dof)
     predicted, cofactor, shares = found
     change = height - predicted
-    change -= geometry.in_part(np.where(shares > 0, shares * change, 0.0))
+    _centre(change, shares, geometry.part, cofactor, np.zeros(len(change)))
 
     vtpv, dof = memory.vtpv + fit.vtpv, memory.dof + geometry.dof
     gain = solution.vtpv - vtpv, solution.dof - dof
@@ -78,15 +81,24 @@ def compare(
         sd = np.sqrt(measuring_factor(before) * cofactor + np.maximum(noise, 0.0))
         weight, ends = geometry.section_weight, (geometry.first, geometry.second)
         added = shares_of_epoch(geometry.at_ends(weight), ends, weight, left)
-        return Comparison(
-            np.where(known, change, np.nan), sd, ground_test(*gain, added, before), survey
-        )
+        return Comparison(change, sd, ground_test(*gain, added, before), survey)
     scale_dof = dof if config.variance == "posterior" and dof > 0 else None
-    scale, test = float(np.sqrt(vtpv / dof)) if scale_dof else 1.0, None
+    scale, test = math.sqrt(vtpv / dof) if scale_dof else 1.0, None
     if solution.dof > dof and scale > 0:
         test = quadratic_test(*gain, scale, scale_dof, config.alpha)
-    sd = scale * np.sqrt(cofactor)
-    return Comparison(np.where(np.isnan(sd), np.nan, change), sd, test, survey)
+    return Comparison(change, scale * np.sqrt(cofactor), test, survey)
+
+
+@compiled
+def _centre(
+    change: np.ndarray, shares: np.ndarray, part: np.ndarray, cofactor: np.ndarray, mean: np.ndarray
+) -> None:
+    """Subtract each part's weighted mean. A change that has no cofactor becomes NaN."""
+    for node in range(len(change)):
+        if shares[node] > 0:
+            mean[part[node]] += shares[node] * change[node]
+    for node in range(len(change)):
+        change[node] = math.nan if math.isnan(cofactor[node]) else change[node] - mean[part[node]]
 
 
 def compare_heights(before: Prior, solution: Solution, heights: WeightedHeights) -> Comparison:
@@ -183,33 +195,37 @@ def _solved(before: Prior, solution: Solution, kept: Solution | None) -> Solutio
 def _alone(solution: Solution, screening: Screening) -> tuple[EpochAdjustment, np.ndarray]:
     """The kept observations adjusted alone, and their heights at the epoch's time."""
     observations, prior, keep = screening.observations, solution.prior, ~screening.rejected
-    fit = screening.clean if screening.rejected.any() else screening.whole
+    fit = screening.clean if np.count_nonzero(screening.rejected) else screening.whole
     if prior.factors:
         reweighted = observations.reweighted(observations.variance_factors(prior.factors))
         fit = Geometry(prior.graph, reweighted, keep).fit(fit.observed_mm)
     elif fit is not screening.whole and not np.array_equal(keep, fit.geometry.keep):
         fit = Geometry(prior.graph, observations, keep).fit(fit.observed_mm)
-    if (observations.time_us == observations.epoch_us).all():
+    if observations.simultaneous:
         return fit, fit.height_mm
     fit = fit.geometry.fit(design_of(solution, observations).misfit(solution.values))
     return fit, fit.height_mm + _heights(prior, observations.epoch_us)
 
 
 def _heights(prior: Prior, time_us: int) -> np.ndarray:
-    rows = prior.terms.basis(time_us, prior.coverage.origin_us)
-    return np.einsum("nk,nk->n", rows, prior.values)
+    origins = prior.graph.origins(prior.coverage.origin_us)
+    basis = origins.basis(prior.terms, time_us)
+    return RowTable(basis.reshape(len(basis), 1, -1), origins.index).times(prior.values)[0]
 
 
-def _checksum(geometry: Geometry, observations: WeightedLevelling) -> int | None:
-    if observations.blocks or (observations.time_us != observations.epoch_us).any():
+def _checksum(graph: Graph, geometry: Geometry, observations: WeightedLevelling) -> int | None:
+    if observations.blocks or not observations.simultaneous:
         return None
-    return zlib.crc32(geometry.section_weight.data, zlib.crc32(geometry.edge.data))
+    weight, edge = geometry.section_weight, geometry.edge
+    return graph.remember(
+        "checksum", (weight, edge), lambda: zlib.crc32(weight.data, zlib.crc32(edge.data))
+    )
 
 
 def _datum_weights(solution: Solution) -> np.ndarray:
     prior = solution.prior
     if prior.config.datum.kind not in ("fixed", "weighted"):
-        return np.ascontiguousarray(solution.estimability.datum.weight[:, 0])
+        return solution.estimability.datum.of_heights
     weights = np.zeros(len(prior) + 1)
     weights[prior.graph.benchmarks.find(prior.config.datum.named)] = 1.0
     return weights[:-1]
@@ -228,20 +244,32 @@ def _by_leverage(
     That is exact while every epoch is the same survey, and close once one epoch matters little.
     """
     prior, system = solution.prior, solution.system
-    whole = len(before) == len(prior) and np.array_equal(
-        geometry.part, solution.estimability.component
-    )
-    if not whole or observations.epoch_us != prior.coverage.time_us:
+    if len(before) != len(prior) or observations.epoch_us != prior.coverage.time_us:
         return None
-    shares, own = geometry.datum(weights)
-    leverage = solution.published(0)[1] / np.where(own > 0, own, np.inf)
+    parts = geometry.part, solution.estimability.component
+    if not prior.graph.remember("whole", parts, lambda: np.array_equal(*parts)):
+        return None
+    (shares, own), cofactor = geometry.datum(weights), np.empty(len(prior))
+    most = _with_leverage(solution.published(0)[1], own, cofactor)
     plain = not (prior.terms.knots or prior.terms.steps or prior.terms.annual)
     exact = same_survey and plain and not system.strained and not len(system.conditions)
     exact = exact and not prior.config.constraints and len(prior.config.datum.heights_m) <= 1
-    if not exact and not (leverage < _SLIGHT).all():
+    if not exact and not most < _SLIGHT:
         return None
-    rest = np.where(leverage.max() < 1 - 1e-6, 1 - leverage, np.nan)
-    return _heights(before, observations.epoch_us), own / rest, shares
+    if not most < 1 - 1e-6:
+        cofactor[:] = np.nan
+    return _heights(before, observations.epoch_us), cofactor, shares
+
+
+@compiled
+def _with_leverage(adjusted: np.ndarray, own: np.ndarray, cofactor: np.ndarray) -> float:
+    """Fill `cofactor` with `own / (1 - leverage)`, and return the largest leverage."""
+    most = 0.0
+    for node in range(len(own)):
+        leverage = adjusted[node] / (own[node] if own[node] > 0 else math.inf)
+        cofactor[node] = own[node] / (1 - leverage)
+        most = math.inf if math.isnan(leverage) else max(most, leverage)
+    return most
 
 
 def _by_solving(

@@ -1,5 +1,6 @@
 """P-values, flags and the global tests of one solution."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from stream_adjust.adjustment.constraints import without_stated_values
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import at_rest, solve
+from stream_adjust.linalg import compiled
+from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model.terms import Terms
 from stream_adjust.noise.quadratic import Shares, shares_between, shares_of_motion
 from stream_adjust.noise.uncertainty import Uncertainty, measuring_factor
@@ -17,6 +20,7 @@ from stream_adjust.noise.uncertainty import Uncertainty, measuring_factor
 Test = dict[str, Any]
 
 _MANY_DOF = 3000
+_ROOT_OF_HALF = math.sqrt(0.5)
 _MANY_BENCHMARKS = 2000  # a few constraints then hardly change what ground noise adds to a test
 
 
@@ -38,28 +42,57 @@ class Gain(NamedTuple):
 
 def p_values(value: np.ndarray, sd: np.ndarray, dof: int | None) -> np.ndarray:
     """Two-sided p-values: Student's t with `dof`, or normal for None. NaN where sd is not > 0."""
-    ratio = -np.abs(value) / np.where(sd > 0, sd, np.nan)
     if dof is not None and dof < _MANY_DOF:
-        return 2 * special.stdtr(dof, ratio)
-    return 2 * special.ndtr(ratio if dof is None else -_normal_deviate(ratio, dof))
+        return 2 * special.stdtr(dof, -np.abs(value) / np.where(sd > 0, sd, np.nan))
+    p = np.empty(value.shape)
+    flat = np.asarray(value, float).ravel(), np.asarray(sd, float).reshape(p.size), p.reshape(-1)
+    in_ranges(_normal_tails, p.size, p.size, dof - 0.5 if dof else 0.0, *flat)
+    return p
 
 
-def _normal_deviate(t: np.ndarray, dof: int) -> np.ndarray:
-    """The normal deviate with the tail of Student's t, by Hill's series (1970).
+@compiled
+def _normal_tails(
+    begin: int, stop: int, a: float, value: np.ndarray, sd: np.ndarray, p: np.ndarray
+) -> None:
+    """Fill `p`. Unless `a` is 0, Hill's series (1970) first turns t with `a + 1/2` dof into z.
 
-    With many degrees of freedom it gives p to nine digits, in a tenth of SciPy's time.
+    With many degrees of freedom that gives p to nine digits, in a tenth of SciPy's time.
     """
-    a = dof - 0.5
-    b, y = 48 * a * a, np.minimum(a * np.log1p(t * t / dof), 2000.0)
-    series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
-    return ((series + y + 3) / b + 1) * np.sqrt(y)
+    b = 48 * a * a
+    for row in range(begin, stop):
+        z = abs(value[row]) / sd[row] if sd[row] > 0 else math.nan
+        if a > 0 and z > 0:
+            y = min(a * math.log1p(z * z / (a + 0.5)), 2000.0)
+            series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
+            z = ((series + y + 3) / b + 1) * math.sqrt(y)
+        p[row] = z
+    for row in range(begin, stop):
+        p[row] = math.erfc(p[row] * _ROOT_OF_HALF)
 
 
 def discoveries(p: np.ndarray, alpha: float) -> np.ndarray:
     """Flags that hold the false discovery rate at alpha (Benjamini and Hochberg)."""
-    small, tested = np.sort(p[p <= alpha]), np.count_nonzero(~np.isnan(p))
-    passing = small[small * tested <= alpha * np.arange(1, len(small) + 1)]
-    return p <= passing[-1] if len(passing) else np.zeros(len(p), bool)
+    counts = np.zeros(p.size + 1, np.int32)
+    return p <= _largest_discovery(np.asarray(p, float).ravel(), float(alpha), counts)
+
+
+@compiled
+def _largest_discovery(p: np.ndarray, alpha: float, counts: np.ndarray) -> float:
+    """The largest p that passes at its rank, or -1. Counting the ranks they need spares a sort."""
+    tested = passing = rank = 0
+    for row in range(len(p)):
+        tested += not math.isnan(p[row])
+    for row in range(len(p)):
+        if p[row] <= alpha:
+            below = int(p[row] * (tested / alpha))
+            counts[min(below + (p[row] * tested > alpha * below), tested)] += 1
+    for needed in range(tested + 1):
+        passing += counts[needed]
+        rank = needed if passing >= needed else rank
+    largest = -1.0
+    for row in range(len(p)):
+        largest = max(largest, p[row]) if p[row] * tested <= alpha * rank else largest
+    return largest
 
 
 def noncentrality(alpha: float, power: float) -> float:
@@ -112,13 +145,14 @@ def deformation_gain(solution: Solution) -> tuple[Gain, Solution] | None:
     if len(solution.terms) == len(still) or solution.scale == 0:
         return None
     # A network at rest cannot meet a known velocity, so such constraints sit this test out.
-    if (prior := without_stated_values(solution.prior)) is not solution.prior:
+    prior = solution.prior
+    if prior.config.constraints and (prior := without_stated_values(prior)) is not solution.prior:
         solution = solve(prior, solution.options)
     vtpv, dof = at_rest(solution)
     if dof <= solution.dof:
         return None
     shares = None
-    if (ground := Uncertainty(solution).ground) is not None:
+    if prior.ground is not None and (ground := Uncertainty(solution).ground) is not None:
         held = prior.config.constraints or len(ground.fits.fixed) > 1
         if held and len(prior) < _MANY_BENCHMARKS and not prior.chained:
             null = solve(prior, replace(solution.options, terms=still, zero=None))

@@ -14,7 +14,7 @@ from stream_adjust.adjustment.solve import solve
 from stream_adjust.adjustment.update import Observed, update, with_knots
 from stream_adjust.detection.stable_datum import in_stable_datum
 from stream_adjust.engine.state import State
-from stream_adjust.engine.summary import blank_result, solution_fields
+from stream_adjust.engine.summary import result_of, solution_fields
 from stream_adjust.model import wire
 from stream_adjust.model.config import Config
 from stream_adjust.model.epoch import Epoch
@@ -63,12 +63,11 @@ def estimate(
     if state.gravity or any(epoch.gravity is not None for epoch in epochs):
         return _with_gravity(state, epochs, observed, options)
     solution, groups, warnings = _level(state.prior, observed, options)
-    result = blank_result(state.prior.config)
     if solution is None:
-        return Estimate(state, None, result)
+        return Estimate(state, None, result_of(state.prior.config))
     fields = solution_fields(solution, state.history)
     fields["warnings"] += warnings
-    result = replace(result, **fields, groups=groups)
+    result = result_of(state.prior.config, **fields, groups=groups)
     return Estimate(replace(state, prior=solution.prior), solution, result)
 
 
@@ -146,7 +145,7 @@ def _with_gravity(
     )
     fields = findings.fields(fields, with_table=bool(surveyed) or not epochs)
     fields["warnings"] += warnings
-    result = replace(blank_result(config), **fields, groups=groups)
+    result = result_of(config, **fields, groups=groups)
     return Estimate(replace(state, prior=prior, gravity=gravity), findings.solution, result)
 
 

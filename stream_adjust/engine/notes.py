@@ -16,6 +16,7 @@ from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.model.config.constraint_equations import kinds_of, title
 from stream_adjust.model.errors import name_some
+from stream_adjust.model.terms import Terms
 from stream_adjust.model.time import format_date
 
 _TIMES = {1: "one epoch time", 2: "two epoch times"}
@@ -25,16 +26,21 @@ _SUBJECTS = ("velocity", "acceleration", "annual terms", "velocity in some segme
 def point_notes(solution: Solution) -> np.ndarray:
     """For each benchmark, why a value of the configured model is null; None if none is."""
     estimability, coverage = solution.estimability, solution.prior.coverage
-    notes = np.full(len(solution.values), None, dtype=object)
-    lacking = _lacking(solution)
-    noted = np.flatnonzero(lacking)
+    notes, terms = np.empty(len(solution.values), object), solution.terms
+    given = (
+        solution.prior.terms,
+        terms,
+        terms.rate_column(coverage.time_us),
+        estimability.determined,
+    )
+    noted, lacking = solution.prior.graph.remember("lacking", given, lambda: _lacking(*given))
     if not len(noted):
         return notes
     # Few of the notes differ, so each case gets a code and its sentence is written once.
     once = coverage.first_us[noted] == coverage.last_us[noted]
     seen = np.where(once, 1, np.minimum(coverage.epochs[noted], 3))
     times, when = np.unique(estimability.height_time_us[noted], return_inverse=True)
-    cases, case = np.unique((when * 4 + seen) * 32 + lacking[noted], return_inverse=True)
+    cases, case = np.unique((when * 4 + seen) * 32 + lacking, return_inverse=True)
     texts = [
         _note(code % 32, code // 32 % 4, times[code // 128], coverage.time_us)
         for code in cases.tolist()
@@ -43,14 +49,11 @@ def point_notes(solution: Solution) -> np.ndarray:
     return notes
 
 
-def _lacking(solution: Solution) -> np.ndarray:
-    """A bit for each of _SUBJECTS that the model has and the data do not determine."""
-    wanted, terms, determined = (
-        solution.prior.terms,
-        solution.terms,
-        solution.estimability.determined,
-    )
-    current = [terms.rate_column(solution.prior.coverage.time_us)] * terms.rate
+def _lacking(
+    wanted: Terms, terms: Terms, rate: int, determined: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The benchmarks that need a note; and a bit for each of _SUBJECTS that they lack."""
+    current = [rate] * terms.rate
     subjects = [
         (wanted.rate, current),
         (wanted.acceleration, terms.columns("acceleration")),
@@ -62,7 +65,7 @@ def _lacking(solution: Solution) -> np.ndarray:
     for bit, (modelled, columns) in enumerate(subjects):
         if modelled:
             lacking |= (~determined[:, columns].all(axis=1) if columns else True) * (1 << bit)
-    return lacking
+    return np.flatnonzero(lacking), lacking[lacking > 0]
 
 
 def _note(lacking: int, seen: int, height_time_us: int, time_us: int) -> str:
@@ -86,11 +89,21 @@ def describe_datum(solution: Solution) -> tuple[dict[str, Any], list[str]]:
 
     `points` are those that the velocities refer to, or the heights while there are no velocities.
     """
+    prior, terms, heights = solution.prior, solution.terms, solution.prior.coverage.heights
+    column = terms.rate_column(prior.coverage.time_us) if terms.rate else 0
+    given = prior.config, solution.estimability.datum, solution.options.datum_weights, column
+    description, warnings = prior.graph.remember(
+        "datum in words", (*given, heights and len(heights.pairs)), lambda: _datum(solution, column)
+    )
+    description = {
+        key: own[:] if isinstance(own, list) else own for key, own in description.items()
+    }
+    return description, warnings + (_start_warnings(solution) if prior.absolute.rows else [])
+
+
+def _datum(solution: Solution, column: int) -> tuple[dict[str, Any], list[str]]:
     prior, estimability = solution.prior, solution.estimability
     datum, benchmarks = prior.config.datum, prior.graph.benchmarks
-    column = (
-        estimability.terms.rate_column(prior.coverage.time_us) if estimability.terms.rate else 0
-    )
     members = estimability.datum.weight[:, column] > 0
     chosen, found = solution.options.datum_weights, benchmarks.find(datum.named)
     if chosen is None:
@@ -133,13 +146,11 @@ def describe_datum(solution: Solution) -> tuple[dict[str, Any], list[str]]:
             f"the points table names none of the benchmarks: it has {name_some(list(listed))}, "
             f"and the survey has {name_some(benchmarks.ids)}"
         )
-    return description, warnings + _start_warnings(solution)
+    return description, warnings
 
 
 def _start_warnings(solution: Solution) -> list[str]:
     prior = solution.prior
-    if not len(prior.absolute):
-        return []
     nothing = np.zeros(solution.values.shape, bool)
     stated = all_conditions(prior, prior.coverage, solution.terms, nothing, NO_CONDITIONS)
     names = list(dict.fromkeys(stated.names[row] for row in sorted(repeated_level(prior, stated))))

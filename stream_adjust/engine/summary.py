@@ -31,6 +31,11 @@ from stream_adjust.screening.history import History
 from stream_adjust.screening.influence import responses
 
 _MOTION = {"velocity": "mm_yr", "acceleration": "mm_yr2"}
+_NO_OBSERVATIONS = {
+    **dict.fromkeys(["from", "to"], np.zeros(0, object)),
+    "rejected": np.zeros(0, bool),
+    **dict.fromkeys(["residual_mm", "redundancy", "w", "mdb_mm"], np.zeros(0)),
+}
 _OVERHANG = 0.1  # an epoch may lie this share of a segment outside the knots without a warning
 _WIDENED = (
     "some sections fit neither the model nor a blunder that can be singled out, so standard "
@@ -39,8 +44,17 @@ _WIDENED = (
 )
 
 
-def blank_result(config: Config) -> Result:
-    """The result of a network without levelling. The caller sets its epoch and sequence."""
+def result_of(config: Config, **fields: Any) -> Result:
+    """A result with these fields, and else those of a network without levelling.
+
+    The caller sets its epoch and sequence.
+    """
+    fields = fields if "points" in fields else _no_solution(config) | fields
+    network, observations = config.network or DEFAULT_NETWORK, dict(_NO_OBSERVATIONS)
+    return Result(network, "", 0, model=config.model, observations=observations, **fields)
+
+
+def _no_solution(config: Config) -> dict[str, Any]:
     numbers, flags, texts = np.zeros(0), np.zeros(0, bool), np.zeros(0, object)
     points = {
         "id": texts,
@@ -57,23 +71,16 @@ def blank_result(config: Config) -> Result:
         "note": texts,
         "regime": texts,
     }
-    observations = {"from": texts, "to": texts, "rejected": flags}
-    observations |= dict.fromkeys(["residual_mm", "redundancy", "w", "mdb_mm"], numbers)
     datum = {"kind": config.datum.kind, "points": [], "missing": list(config.datum.named)}
-    return Result(
-        network=config.network or DEFAULT_NETWORK,
-        epoch="",
-        sequence=0,
-        time=None,
-        model=config.model,
-        datum={**datum, "free_components": [], "absolute": False},
-        sigma0=None,
-        dof=0,
-        points=points,
-        observations=observations,
-        tests={"variance": None, "epoch": None, "deformation": None},
-        warnings=config.warnings,
-    )
+    return {
+        "time": None,
+        "datum": {**datum, "free_components": [], "absolute": False},
+        "sigma0": None,
+        "dof": 0,
+        "points": points,
+        "tests": {"variance": None, "epoch": None, "deformation": None},
+        "warnings": config.warnings,
+    }
 
 
 class _Widened(Uncertainty):
@@ -85,6 +92,7 @@ class _Widened(Uncertainty):
         plain = config.outliers != "reject" or config.noise.model == "none"
         if history is not None and history.epochs and solution.terms.rate and not plain:
             self.responses = responses(history, solution)
+            self.is_formal &= self.responses is None
 
     def sd(self, rows: np.ndarray, cofactor: np.ndarray) -> np.ndarray:
         sd = super().sd(rows, cofactor)
@@ -105,7 +113,9 @@ def solution_fields(solution: Solution, history: History | None = None) -> dict[
     uncertainty = _Widened(solution, history)
     config, time_us = solution.prior.config, solution.prior.coverage.time_us
     datum, warnings = describe_datum(solution)
-    warnings += _outer_ends(solution)[2] + [_WIDENED] * (uncertainty.responses is not None)
+    warnings += _outer_ends(solution)[2] if config.knots else []
+    warnings += [_WIDENED] * (uncertainty.responses is not None)
+    warnings += constraint_warnings(solution) if config.constraints else []
     return {
         "time": format_time(time_us),
         "datum": datum,
@@ -121,7 +131,7 @@ def solution_fields(solution: Solution, history: History | None = None) -> dict[
             "epoch": None,
             "deformation": deformation_test(solution),
         },
-        "warnings": config.warnings + warnings + constraint_warnings(solution),
+        "warnings": config.warnings + warnings,
     }
 
 
@@ -134,18 +144,24 @@ def _points(solution: Solution, uncertainty: Uncertainty) -> Columns:
         "height_m": height / 1000,
         "height_sd_mm": height_sd,
     }
-    quantities = Quantity("velocity", prior.coverage.time_us), Quantity("acceleration")
-    for (name, unit), quantity in zip(_MOTION.items(), quantities, strict=True):
-        value, sd = uncertainty.published(column := terms.column_of(quantity))
-        p = p_values(value, sd, uncertainty.dof)
+    nothing = np.full(len(height), np.nan)
+    for name, unit in _MOTION.items():
+        column = terms.column_of(Quantity(name, prior.coverage.time_us))  # type: ignore[arg-type]
+        if column is None:
+            value, sd, p, formal = np.array([nothing] * 4)
+        else:
+            value, sd = uncertainty.published(column)
+            p = p_values(value, sd, uncertainty.dof)
+            formal = uncertainty.formal_sd(solution.published(column)[1])
         points |= {f"{name}_{unit}": value, f"{name}_sd_{unit}": sd, f"{name}_p": p}
         points[f"{name}_significant"] = discoveries(p, prior.config.alpha)
-        points[f"{name}_formal_sd_{unit}"] = uncertainty.formal_sd(solution.published(column)[1])
+        points[f"{name}_formal_sd_{unit}"] = formal
     for name in ("sine", "cosine") * prior.terms.annual:
         value, sd = uncertainty.published(terms.column_of(Quantity(name)))  # type: ignore[arg-type]
         points |= {f"annual_{name}_mm": value, f"annual_{name}_sd_mm": sd}
-    points |= {f"displacement_{unit}": np.full(len(height), np.nan) for unit in ("mm", "sd_mm")}
-    return points | {"note": point_notes(solution)}
+    points["displacement_mm"], points["displacement_sd_mm"] = nothing, nothing.copy()
+    points["note"] = point_notes(solution)
+    return points
 
 
 def _outer_ends(solution: Solution) -> tuple[int, int, list[str]]:
@@ -199,13 +215,14 @@ def observation_table(
 ) -> Columns:
     """An epoch's observations against a solution. A rejected one has only its residual."""
     levelling = observations.levelling
-    found = residuals(solution, observations.select(~rejected))
+    any_rejected = np.count_nonzero(rejected)
+    found = residuals(solution, observations.select(~rejected) if any_rejected else observations)
     columns = {
         "residual_mm": found.residual_mm,
         "redundancy": found.redundancy,
         "w": found.w,
     }
-    if rejected.any():
+    if any_rejected:
         for name, kept in columns.items():
             columns[name] = np.full(len(rejected), np.nan)
             columns[name][~rejected] = kept

@@ -49,6 +49,8 @@ class Uncertainty:
     ----------
     ground
         What the ground noise adds; None if there is none.
+    is_formal
+        Whether every standard deviation is the formal one.
     scale
         The factor on the root of a cofactor that gives the observations' own part.
     dof
@@ -57,9 +59,11 @@ class Uncertainty:
     """
 
     def __init__(self, solution: Solution, judge: Solution | None = None) -> None:
-        self.solution, self._judge = solution, judge or solution
-        self.scale, self.dof = self._judge.scale, self._judge.scale_dof
+        self.solution, judge = solution, judge or solution
+        self.scale = self._formal_scale = judge.scale
+        self.dof = judge.scale_dof
         self.ground: Propagation | None = None
+        self.is_formal = solution.prior.ground is None
         if (ground := solution.prior.ground) is None:
             return
         self.scale, self.dof = float(np.sqrt(measuring_factor(solution.prior))), ground.dof
@@ -78,7 +82,7 @@ class Uncertainty:
 
     def formal_sd(self, cofactor: np.ndarray) -> np.ndarray:
         """The standard deviation if the errors of all epochs are independent."""
-        return self._judge.scale * np.sqrt(cofactor)
+        return self._formal_scale * np.sqrt(cofactor)
 
     def sd(self, rows: np.ndarray, cofactor: np.ndarray) -> np.ndarray:
         """That of `rows[i] · y[i]` for each benchmark i, given its cofactor; NaN where that is."""
@@ -96,7 +100,7 @@ class Uncertainty:
         """
         if self.ground is None or not self._disturbed.any():
             return variance
-        floor = (self._judge.scale**2 * cofactor.T * self._disturbed[benchmarks]).T
+        floor = (self._formal_scale**2 * cofactor.T * self._disturbed[benchmarks]).T
         return np.maximum(variance, floor)
 
     def published(self, column: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +110,8 @@ class Uncertainty:
             return value, cofactor
         if column and self.solution.prior.chained:
             return value, self._rate_sd[column - 1] + 0.0 * cofactor
+        if self.is_formal:
+            return value.copy(), self.formal_sd(cofactor)
         return value.copy(), self.sd(self.solution.system.published[column], cofactor)
 
     @cached_property
@@ -116,7 +122,7 @@ class Uncertainty:
         """Those of all rates of a chain at once, of shape (benchmarks, segments)."""
         cofactor = cast(ChainSolution, self.solution).system.term_cofactors[:, 1:]
         if self.ground is None:
-            return self._judge.scale**2 * cofactor
+            return self._formal_scale**2 * cofactor
         added = cast(ChainPropagation, self.ground).rate_variances * (cofactor > 0)
         return self.at_least_formal(self.scale**2 * cofactor + added, cofactor, slice(None))
 

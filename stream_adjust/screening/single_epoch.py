@@ -141,7 +141,7 @@ class Geometry:
         A part without weights gets equal ones.
         """
         for known, shares, cofactor in self._datums:
-            if (known == weights).all():
+            if known is weights or (known == weights).all():
                 return shares, cofactor
         shares = weights + (self.in_part(weights) == 0)
         shares /= self.in_part(shares)
