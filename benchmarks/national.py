@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cholesky, lapack
 
 from benchmarks.alerts_sites import run_studies
 from stream_adjust import Config, Epoch, Network, Result, adjust
@@ -129,8 +130,9 @@ class Nation:
         rises = sparse.csr_array(ways, (count, len(names)))
         design = sparse.hstack([rises * (term / sigma_mm)[:, None] for term in terms], "csr")
         # A very weak prior on every term stands in for the datum.
-        cofactor = np.linalg.inv((design.T @ design).toarray() + 1e-8 * np.eye(design.shape[1]))
-        gain = design @ cofactor
+        normals = (design.T @ design).toarray() + 1e-8 * np.eye(design.shape[1])
+        upper = lapack.dpotri(cholesky(normals))[0]
+        gain = design @ (upper + np.triu(upper, 1).T)
         redundancy = np.maximum(1 - (design * gain).sum(axis=1), 1e-5)
         found = []
         for row in self.wrong.tolist():
