@@ -1,6 +1,6 @@
 """One epoch's way through the series, the tests and the learning of the noise."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from stream_adjust.detection.open_alerts import OpenAlert, OpenAlerts
 from stream_adjust.detection.shares import prior_of_latest
 from stream_adjust.detection.sources import from_heights, from_levelling, tree_of
 from stream_adjust.model.config import Config
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.ground import GroundNoise
 from stream_adjust.noise.filters import MEASURING
 from stream_adjust.noise.learned import Learned
@@ -78,7 +79,7 @@ def examine_levelling(
         if record.movement is None:
             alerts.clear(record, "a later epoch has come")
     before = monitor.misclosures.vtpv, monitor.misclosures.dof
-    monitor = replace(monitor, misclosures=_with_misclosures(monitor.misclosures, screening))
+    monitor = with_fields(monitor, misclosures=_with_misclosures(monitor.misclosures, screening))
     observations = screening.observations
 
     def predicted(fit: EpochAdjustment) -> Series:
@@ -98,7 +99,7 @@ def examine_levelling(
         news = [own for own in found if blunders.is_news(own[0], screening, *before, config)]
         blunders.report_blunders(alerts, screening, news)
     if fit is None or not fit.geometry.keep.any():
-        return Tested(replace(monitor, alerts=alerts.records), [], False), screening
+        return Tested(with_fields(monitor, alerts=alerts.records), [], False), screening
     series, alpha = predicted(fit), _alpha(config, monitor.heights)
     limit = special.ndtri(alpha * prior_of_latest(series) / len(fit.rise_mm) / 2) ** 2
     ridden = monitor.levelled and len(screening.findings) >= MANY
@@ -117,12 +118,10 @@ def examine_levelling(
         _begin_reducing(
             series, fit.geometry.heights(1000 * observations.levelling.dh_m - fit.observed_mm)
         )
-        monitor = replace(monitor, reduced=True)
-    runs = np.zeros(len(graph.first), np.int64)
-    runs[fit.geometry.edge] = fit.geometry.runs
+        monitor = with_fields(monitor, reduced=True)
     events = Events(series, alerts, tree_of(series, graph), graph.benchmarks)
-    find_motion(events, graph, monitor.misclosures, alpha, runs)
-    monitor = replace(monitor, levelled=series.remembered(), alerts=alerts.records)
+    find_motion(events, graph, monitor.misclosures, alpha, fit.geometry)
+    monitor = with_fields(monitor, levelled=series.remembered(), alerts=alerts.records)
     return Tested(monitor, events.stepped, events.bent), screening
 
 
@@ -134,7 +133,7 @@ def examine_heights(
         return Tested(monitor, [], False)
     epoch, alpha = from_heights(heights, graph, config), _alpha(config, monitor.levelled)
     memory, events = examine_series(monitor.heights, alerts, epoch, graph, config, alpha)
-    monitor = replace(monitor, heights=memory, alerts=alerts.records)
+    monitor = with_fields(monitor, heights=memory, alerts=alerts.records)
     return Tested(monitor, events.stepped, events.bent)
 
 

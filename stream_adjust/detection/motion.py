@@ -18,6 +18,7 @@ from stream_adjust.noise.learning import Misclosures, learn, learn_early
 from stream_adjust.noise.series import Estimates
 from stream_adjust.noise.window import COUNT, RAMP
 from stream_adjust.observations.graph import Graph
+from stream_adjust.screening import Geometry
 
 _MOST_ROUNDS = 8
 _STEADY = 3  # bins that a new rate must have lasted before it counts as a trend
@@ -25,11 +26,11 @@ _CONFIRMED = 3.0  # standard deviations by which the benchmarks that an alert na
 
 
 def find_motion(
-    events: Events, graph: Graph, misclosures: Misclosures, alpha: float, runs: np.ndarray | None
+    events: Events, graph: Graph, misclosures: Misclosures, alpha: float, geometry: Geometry | None
 ) -> None:
     """Take a series that has predicted its new epoch through the tests and the learning.
 
-    `runs` is the number of observations along each edge, if the series is levelled.
+    `geometry` is that of the epoch's sections, if the series is levelled.
     """
     series = events.series
     series.compare()
@@ -43,7 +44,7 @@ def find_motion(
             shares[JUMP] = min(shares[JUMP] * company(series), 1.0)
         for onset in events.onsets:
             shares = after_jump(shares, onset, series)
-        search = _Search(events, graph, alpha, shares, runs)
+        search = _Search(events, graph, alpha, shares, geometry)
         news = events.news
         if turn == _MOST_ROUNDS or not (frames := search.explain()) or events.news == news:
             break
@@ -75,10 +76,10 @@ class _Search:
         graph: Graph,
         alpha: float,
         shares: np.ndarray,
-        runs: np.ndarray | None,
+        geometry: Geometry | None,
     ) -> None:
         series, seen = events.series, events.series.epoch.seen
-        self._events, self._series, self._shares, self._runs = events, series, shares, runs
+        self._events, self._series, self._shares, self._geometry = events, series, shares, geometry
         share = SINGLES if len(events.tree.share) else 1.0
         singles = series.singles._replace(member=np.where(seen, series.singles.member, -1))
         each = np.full(len(seen), alpha * share / np.count_nonzero(seen))
@@ -120,7 +121,7 @@ class _Search:
             extent = self._take(inner, outer, column, square, item < size)
             reach = extent.reach
             if column != VELOCITY:  # The edge of a jump may have been clipped as wild.
-                reach = self._events.with_neighbours(reach, int(self._runs is not None))
+                reach = self._events.with_neighbours(reach, int(self._events.levelled))
             self._patches.touch(np.concatenate([reach, inner]), touched)
             frames.append(int(frame[inner[0]]))
         return frames
@@ -186,10 +187,8 @@ class _Search:
 
     def _hangs_by_one(self, extent: Extent) -> bool:
         """Whether one unchecked observation is all that ties a block to the rest."""
-        epoch = self._series.epoch
-        if self._runs is None:
+        if (geometry := self._geometry) is None:
             return False
-        inside = np.zeros(len(epoch.seen), bool)
+        inside = np.zeros(geometry.size, bool)
         inside[extent.members] = True
-        cut = np.flatnonzero((inside[epoch.first] != inside[epoch.second]) & (epoch.weight > 0))
-        return len(cut) == 1 and bool(self._runs[cut[0]] == 1)
+        return int(geometry.runs[inside[geometry.first] != inside[geometry.second]].sum()) == 1

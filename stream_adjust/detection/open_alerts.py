@@ -1,6 +1,5 @@
 """The alerts that are open, so that each is raised once and cleared once."""
 
-import copy
 import hashlib
 import math
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ import numpy as np
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.model.alert import Alert
 from stream_adjust.model.config import DEFAULT_NETWORK
+from stream_adjust.model.copying import independent_copy
 from stream_adjust.model.errors import name_some
 from stream_adjust.model.time import format_time, parse_time
 from stream_adjust.observations.graph import no_indices
@@ -184,7 +184,7 @@ class OpenAlerts:
         head = record.id, self._network, record.epoch, _text(record.time_us), record.kind, state
         points, details = [*record.points, *self.ids(record.benchmarks)], record.details
         severity = self.limits.severity(record.kind, details)
-        return Alert(*head, points, record.message, copy.deepcopy(details), severity)
+        return Alert(*head, points, record.message, independent_copy(details), severity)
 
     def settle(self, why: str) -> None:
         """Publish what consumers are owed, the clearing first."""

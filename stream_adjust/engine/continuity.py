@@ -7,6 +7,7 @@ from stream_adjust.detection.open_alerts import OpenAlerts
 from stream_adjust.engine.pipeline import Outcome
 from stream_adjust.engine.state import State
 from stream_adjust.model.alert import Alert
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.result import Result
 
 
@@ -31,7 +32,7 @@ def with_open_alerts(outcome: Outcome) -> Result:
     if not state.monitor.alerts:
         return result
     alerts = OpenAlerts(state.monitor.alerts, state.prior, result.epoch, None)
-    return replace(result, open_alerts=alerts.known(), lasting_jumps=alerts.lasting_jumps())
+    return with_fields(result, open_alerts=alerts.known(), lasting_jumps=alerts.lasting_jumps())
 
 
 def adopted(state: State, published: Sequence[Alert]) -> State:

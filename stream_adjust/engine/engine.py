@@ -22,6 +22,7 @@ from stream_adjust.engine.state import State
 from stream_adjust.engine.store import Store
 from stream_adjust.model import wire
 from stream_adjust.model.config import DEFAULT_NETWORK, Config
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.edit import Edit
 from stream_adjust.model.epoch import Epoch
 from stream_adjust.model.errors import ConfigError, InputError
@@ -52,6 +53,8 @@ class Engine:
     ) -> None:
         self.store, self.default_config = store, default_config or Config()
         self._cache, self._progress = Cache(store, cache_bytes), progress
+        # The configuration that came with the last epoch, and the network's that it equals.
+        self._agreed: tuple[Config | None, Config | None] = None, None
 
     def transaction(self) -> AbstractContextManager[None]:
         """Commit everything inside together with the snapshots, or nothing. May be nested."""
@@ -67,10 +70,11 @@ class Engine:
         """
         network = epoch.network or (config or self.default_config).network or DEFAULT_NETWORK
         epoch, record = epoch.replace(network=network), Record(self.store, network)
-        if (cached := self._find(record)) is not None:
-            epoch = as_known(epoch, cached.state.ids)
+        state = cached.state if (cached := self._find(record)) else None
+        if state and (state.gravity or not state.prior.graph.benchmarks.all_plain):
+            epoch = as_known(epoch, state.ids)
         earlier = record.revisions(epoch.epoch)
-        news, edited = is_news(epoch, earlier), self.store.has_edits(network)
+        news, edited = is_news(epoch, earlier), bool(record.edits.log)
         if not news and epoch.revision <= earlier[-1].revision:
             return None
         if record.stands(epoch) if edited else not news:
@@ -92,7 +96,7 @@ class Engine:
         replay = Replay(record, self._progress)
         if rebuilt and config is not None:
             state = replay.reconfigured(_named(config, record.network)).state
-        if revised := bool(earlier or record.edits.of(epoch)):
+        if revised := bool(earlier or (record.edits.log and record.edits.of(epoch))):
             warnings = lost_by_revision(record, earlier[-1], epoch) if earlier else []
             body, sent = record.add(epoch, NO_DECISIONS), record.config() or Config()
             outcome = _warned(replay.revised(sent, epoch.epoch, check), warnings)
@@ -290,12 +294,12 @@ class Engine:
     def _open(self, record: Record, config: Config | None) -> tuple[CachedNetwork, list[Entry]]:
         """Find or create a network. A configuration that is new to it goes on the record."""
         cached = self._find(record)
-        if cached is not None and config is None:
+        own, given = cached.state.prior.config if cached else None, config
+        if cached and (given is None or (given is self._agreed[0] and own is self._agreed[1])):
             return cached, []
-        config = _named(config or self.default_config, record.network)
-        if cached is not None and cached.state.prior.config.means(config):
-            return cached, []
-        if cached is not None and cached.state.prior.config.means(record.configured(config)):
+        config = _named(given or self.default_config, record.network)
+        if cached and own and (own.means(config) or own.means(record.configured(config))):
+            self._agreed = given, own
             return cached, []
         if cached is None or not cached.sequence:
             cached = CachedNetwork(State(starting_prior(config, record.start())))
@@ -314,7 +318,7 @@ class Engine:
     ) -> Accepted:
         result = with_open_alerts(outcome)
         jumps = [own for own in result.lasting_jumps if not record.edits.acknowledgement(own)]
-        result = replace(result, sequence=cached.sequence + 1, lasting_jumps=jumps)
+        result = with_fields(result, sequence=cached.sequence + 1, lasting_jumps=jumps)
         alerts = tuple(alert.to_msgpack() for alert in result.alerts)
         decisions = outcome.decisions.to_msgpack()
         entry = Entry(result.network, kind, result.sequence, body, decisions, alerts)

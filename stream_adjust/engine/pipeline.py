@@ -25,6 +25,7 @@ from stream_adjust.engine.state import State
 from stream_adjust.engine.summary import heights_table, with_levelling
 from stream_adjust.model.alert import Alert
 from stream_adjust.model.config import Config
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.epoch import Epoch
 from stream_adjust.model.result import Result
 from stream_adjust.model.time import format_time
@@ -103,8 +104,8 @@ def examine(state: State, epochs: Sequence[Epoch], rulings: Sequence[Ruling] = (
         if epoch.gravity is not None:
             _detect_gravity(examined, epoch)
     prior, monitor = examined.state.prior, examined.state.monitor
-    prior = replace(prior, ground=monitor.ground(config, len(prior)))
-    examined.state = replace(examined.state, prior=prior)
+    if (ground := monitor.ground(config, len(prior))) is not prior.ground:
+        examined.state = with_fields(examined.state, prior=replace(prior, ground=ground))
     return examined
 
 
@@ -123,7 +124,7 @@ def _with_benchmarks(state: State, observed: Sequence[Observed]) -> State:
     prior = state.prior
     for own in reversed(observed):
         prior = prior.grown(extended_graph(prior.graph, own))
-    return state if prior is state.prior else replace(state, prior=prior)
+    return state if prior is state.prior else with_fields(state, prior=prior)
 
 
 def _screen(state: State, observed: Observed, ruling: Ruling) -> Screening | None:
@@ -143,7 +144,7 @@ def _check_across_epochs(
     screening, earlier, history = check_across_epochs(
         state.history, epoch.epoch, screening, state.prior
     )
-    examined.state = state = replace(state, history=history)
+    examined.state = state = with_fields(state, history=history)
     if not earlier:
         return screening, []
     prior, summed = state.prior, []
@@ -159,7 +160,7 @@ def _check_across_epochs(
     examined.removed += removed
     for own in (own for own in history.epochs if own.epoch in changed):
         examined.earlier[own.epoch] = Decisions(tuple(own.rejected.tolist()))
-    examined.state = replace(state, prior=without(prior, removed))
+    examined.state = with_fields(state, prior=without(prior, removed))
     return screening, earlier
 
 
@@ -168,7 +169,7 @@ def _remember(examined: Examined, epoch: Epoch, screening: Screening) -> None:
     state, config = examined.state, examined.state.prior.config
     scatter = with_scatter(state.scatter, screening, config.alerts.blunder_alpha)
     history = state.history.added(epoch.epoch, screening, state.prior.graph, config)
-    examined.state = replace(state, scatter=scatter, history=history)
+    examined.state = with_fields(state, scatter=scatter, history=history)
     examined.places[epoch.epoch] = len(examined.screenings)
     examined.screenings.append(screening)
 
@@ -189,7 +190,8 @@ def _detect(
         monitor = tested.monitor
         tests.append(tested)
         _remember(examined, epoch, screening)
-    report_earlier(alerts, earlier, prior.graph, prior.config.outliers == "reject")
+    if earlier:
+        report_earlier(alerts, earlier, prior.graph, prior.config.outliers == "reject")
     if isinstance(heights := observed[-1], WeightedHeights):
         tested = examine_heights(monitor, alerts, heights, prior.graph, prior.config)
         monitor = tested.monitor
@@ -202,8 +204,8 @@ def _detect(
         examined.warnings += refused
     for own in observed:
         examined.latest_us = max(examined.latest_us, own.epoch_us, int(own.time_us.max()))
-    monitor = replace(monitor, alerts=alerts.records)
-    examined.state = replace(examined.state, prior=prior, monitor=monitor)
+    monitor = with_fields(monitor, alerts=alerts.records)
+    examined.state = with_fields(examined.state, prior=prior, monitor=monitor)
     examined.alerts += alerts.messages
     examined.epochs += 1
 
@@ -217,7 +219,7 @@ def _detect_gravity(examined: Examined, epoch: Epoch) -> None:
     alerts = OpenAlerts(monitor.alerts, prior, epoch.epoch, epoch.time_us)
     alerts.settle("this release does not find it in the stored epochs")
     monitor = examine_gravity(monitor, alerts, adjust_campaign(epoch, prior.config), prior)
-    examined.state = replace(examined.state, monitor=monitor)
+    examined.state = with_fields(examined.state, monitor=monitor)
     examined.alerts += alerts.messages
 
 
@@ -225,13 +227,13 @@ def _adjust(state: State, epochs: Sequence[Epoch], observed: Sequence[Observed])
     """Update the prior, and name the regimes of motion."""
     state, solution, result = estimate(state, epochs, observed)
     if any(epoch.time_us is None and not epoch.empty for epoch in epochs):
-        state = replace(state, undated=True)
+        state = with_fields(state, undated=True)
     if state.undated and result.time == format_time(0):
-        result = replace(result, time=None)
+        result = with_fields(result, time=None)
     column, regime = regimes(result, state.monitor.alerts, state.prior.config.alpha)
     points, noise = result.points | {"regime": column}, noise_field(state.prior.ground)
     warnings = result.warnings + state.scatter.warnings()
-    result = replace(result, points=points, regime=regime, noise=noise, warnings=warnings)
+    result = with_fields(result, points=points, regime=regime, noise=noise, warnings=warnings)
     return Outcome(state, solution, result)
 
 
@@ -248,14 +250,14 @@ def _tabulate(outcome: Outcome, epochs: Sequence[Epoch], examined: Examined) -> 
         events = (*OF_ONE_EPOCH, "rate_change", "gravity")
         alerts = [alert for alert in alerts if alert.id in standing or alert.kind in events]
         alerts = without_outdated([alert for alert in alerts if alert.state == "raised"])
-    result = replace(result, epoch=epochs[-1].epoch, alerts=alerts, warnings=warnings)
+    result = with_fields(result, epoch=epochs[-1].epoch, alerts=alerts, warnings=warnings)
     if solution is not None and examined.screenings:
         levelled = [epoch for epoch in epochs if epoch.levelling]
         result = with_levelling(result, solution, levelled, examined.screenings)
     if solution is not None and examined.heights:
-        result = replace(result, heights=heights_table(solution, examined.heights))
+        result = with_fields(result, heights=heights_table(solution, examined.heights))
     masks = [np.zeros(0, bool), *(own.rejected for own in examined.screenings)]
-    rejected = np.flatnonzero(np.concatenate(masks)).tolist()
+    rejected = np.concatenate(masks).nonzero()[0].tolist()
     return Outcome(state, solution, result, Decisions(tuple(rejected)), examined.earlier)
 
 
@@ -270,7 +272,7 @@ def _compare(before: State, outcome: Outcome, examined: Examined) -> Outcome:
     if examined.epochs == 1:
         if examined.removed:
             mended = solve(without(before.prior, examined.removed)).prior
-            before = replace(before, prior=mended, last_adjustment=None)
+            before = with_fields(before, prior=mended, last_adjustment=None)
         if examined.screenings and not examined.screenings[0].rejected.all():
             last, screening = before.last_adjustment, examined.screenings[0]
             found = displacements.compare(before.prior, last, solution, screening)
@@ -278,9 +280,9 @@ def _compare(before: State, outcome: Outcome, examined: Examined) -> Outcome:
             found = displacements.compare_heights(before.prior, solution, examined.heights[0])
         moved = {"displacement_mm": found.displacement_mm, "displacement_sd_mm": found.sd_mm}
         tests, survey = result.tests | {"epoch": found.test}, found.survey
-        result = replace(result, points=result.points | moved, tests=tests)
+        result = with_fields(result, points=result.points | moved, tests=tests)
     last = displacements.LastAdjustment(solution.vtpv, solution.dof, survey)
-    return outcome._replace(state=replace(state, last_adjustment=last), result=result)
+    return outcome._replace(state=with_fields(state, last_adjustment=last), result=result)
 
 
 def check(epoch: Epoch, config: Config) -> None:
@@ -302,14 +304,14 @@ def restate(
         return Outcome(state, solution, result, decisions)
     for own in weighted(epoch, state.prior.config):
         if isinstance(own, WeightedHeights):
-            result = replace(result, heights=heights_table(solution, [own]))
+            result = with_fields(result, heights=heights_table(solution, [own]))
         elif (screening := _screen(state, own, ruling)) is not None:
             rejected = decisions.mask(epoch) & ~screening.kept | ~screening.whole.geometry.keep
             screening = replace(screening, rejected=rejected)
             alerts = _blunder_alerts(state, epoch, screening)
             result = with_levelling(result, solution, [epoch], [screening])
-            result = replace(result, alerts=alerts.messages)
-            state = replace(state, monitor=replace(state.monitor, alerts=alerts.records))
+            result = with_fields(result, alerts=alerts.messages)
+            state = with_fields(state, monitor=with_fields(state.monitor, alerts=alerts.records))
     return Outcome(state, solution, result, decisions)
 
 

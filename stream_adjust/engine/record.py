@@ -156,7 +156,7 @@ class Record:
         position = self.store.append(self.network, "epoch", body, epoch.epoch)
         listed = ListedEpoch(epoch.epoch, position, epoch.time_us, decisions, position)
         self.store.set_epoch(self.network, listed, epoch.empty)
-        if self.store.has_edits(self.network):
+        if self.edits.log:
             self._relist(epoch.epoch, decisions)
         return body
 

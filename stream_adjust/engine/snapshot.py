@@ -7,6 +7,7 @@ changes, and above all when a field keeps its name and type but changes its mean
 
 import zlib
 from dataclasses import fields, is_dataclass, replace
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -163,11 +164,16 @@ def _same_fields(value: Any, plain: Any) -> bool:
 def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        array = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
-        content = array.dtype.str, array.shape, array.data if array.size else b""
-        return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode(content))
-    raise TypeError(f"a snapshot cannot hold {type(value).__name__}")
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+        raise TypeError(f"a snapshot cannot hold {type(value).__name__}")
+    dtype, name = _little_endian(value.dtype)
+    content = name, value.shape, np.asarray(value, dtype, "C").data if value.size else b""
+    return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode(content))
+
+
+@cache
+def _little_endian(dtype: np.dtype) -> tuple[np.dtype, str]:
+    return dtype.newbyteorder("<"), dtype.newbyteorder("<").str
 
 
 def _decode_array(_code: int, content: memoryview) -> np.ndarray:

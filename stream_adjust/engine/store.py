@@ -119,6 +119,8 @@ class Store:
         if not read_only and self.folder is not None:
             self._run("PRAGMA journal_mode = WAL")
             self._run("PRAGMA synchronous = NORMAL")
+        elif self.folder is None:  # A temporary file need not survive a crash.
+            self._run("PRAGMA journal_mode = MEMORY")
         if fresh or (version < FORMAT_VERSION and not read_only):
             with self.transaction():
                 for statement in ";".join((_FORMAT_1, _FORMAT_2)[0 if fresh else version :]).split(
@@ -199,8 +201,8 @@ class Store:
 
     def append(self, network: str, kind: str, body: bytes, epoch: str | None = None) -> int:
         """Add a message to the record, and return its position."""
-        statement = "INSERT INTO messages VALUES (NULL, ?, ?, ?, ?) RETURNING position"
-        return self._one(statement, network, kind, epoch, body)
+        self._run("INSERT INTO messages VALUES (NULL, ?, ?, ?, ?)", network, kind, epoch, body)
+        return self._one("SELECT last_insert_rowid()")
 
     def message(self, position: int) -> bytes:
         """The message at a position of the record."""

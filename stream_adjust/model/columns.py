@@ -8,21 +8,33 @@ that has grown at its end, only the new rows are.
 import operator
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import msgpack
+import msgspec
 import numpy as np
 
 from stream_adjust.model import limits
 
-_LONG = 200  # below this, NumPy's overhead exceeds that of a list
+LONG = 200  # below this, NumPy's overhead exceeds that of a list
 _REMEMBERED = 8
 _FEW_KINDS = 8  # a column of so few different texts holds notes, which change, and no ids
 _MOST_REMEMBERED_BYTES = 16 * 2**20
 _MOST_KEYS = 64
 _FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
 _NIL, _FALSE, _FLOAT64, _ARRAY16, _ARRAY32 = 0xC0, 0xC2, 0xCB, 0xDC, 0xDD
+
+
+def _as_builtin(value: Any) -> Any:
+    """msgspec takes no subclass of a plain type, such as NumPy's text."""
+    for kind in (str, int, float):
+        if isinstance(value, kind):
+            return kind(value)
+    raise TypeError(f"a message cannot hold {type(value).__name__}")
+
+
+encode = partial(msgspec.msgpack.encode, enc_hook=_as_builtin)
 
 
 class Texts(list[Any]):
@@ -102,15 +114,11 @@ def any_equal(one: list[str], other: list[str]) -> bool:
     return one.verdicts[other.packed]
 
 
-def pack_long(column: Any) -> bytes | None:
+def pack_long(column: Any) -> bytes | bytearray | None:
     """A long column as a msgpack array, with null for NaN; None for anything else."""
     if isinstance(column, Texts):
         return column.packed
-    if not isinstance(column, np.ndarray | list) or len(column) <= _LONG:
-        return None
-    if isinstance(column, list):
-        return msgpack.packb(column) if set(map(type, column)) == {str} else None
-    if column.ndim > 1 or column.dtype.kind not in "fbO":
+    if not isinstance(column, np.ndarray) or column.ndim > 1 or column.dtype.kind not in "fbO":
         return None
     if column.dtype.kind == "O":
         return _pack_objects(column.tolist())
@@ -118,12 +126,14 @@ def pack_long(column: Any) -> bytes | None:
     if column.dtype.kind == "b":
         return head + (column.astype(np.uint8) + np.uint8(_FALSE)).tobytes()
     finite = np.isfinite(column)
-    if not finite.any():
+    if not (count := np.count_nonzero(finite)):
         return head + bytes([_NIL]) * len(column)
-    packed = np.empty(len(column), _FLOAT)
+    # The rows are written behind the head, so that nothing has to be joined.
+    whole = bytearray(len(head) + _FLOAT.itemsize * len(column))
+    whole[: len(head)], packed = head, np.frombuffer(whole, _FLOAT, offset=len(head))
     packed["tag"], packed["value"] = _FLOAT64, column
-    if finite.all():
-        return head + packed.data
+    if count == len(column):
+        return whole
     packed["tag"][~finite] = _NIL
     keep = np.ones((len(column), _FLOAT.itemsize), bool)
     keep[~finite, 1:] = False
@@ -131,8 +141,8 @@ def pack_long(column: Any) -> bytes | None:
 
 
 def _pack_objects(values: list[Any]) -> bytes:
-    if not isinstance(values[0], str) or len(set(map(id, values[:_LONG]))) <= _FEW_KINDS:
-        return msgpack.packb(values)
+    if not isinstance(values[0], str) or len(set(map(id, values[:LONG]))) <= _FEW_KINDS:
+        return encode(values)
 
     def begins(known: Texts) -> bool:
         rows = len(known)

@@ -1,6 +1,5 @@
 """One survey of a network: the message that triggers an update."""
 
-import copy
 import difflib
 import hashlib
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stream_adjust.model import wire
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.display import notebook_view
 from stream_adjust.model.errors import InputError, show
 from stream_adjust.model.gravity import Gravity
@@ -117,9 +117,7 @@ class Epoch(Encodable):
 
     def replace(self, **fields: Any) -> "Epoch":
         """A copy with other values, already valid, of some attributes."""
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
+        return with_fields(self, **fields)
 
     def same_content(self, other: "Epoch") -> bool:
         """Whether both say the same, however their messages spelt it and whatever the revision."""

@@ -70,8 +70,9 @@ class Levelling:
         too_high = np.abs(dh_m) > limits.MAX_HEIGHT_DIFFERENCE_M
         table.refuse(too_high, "dh_m", "is no height difference on Earth, in metres")
         table.refuse(length_km <= 0, "length_km", "must be above zero")
-        table.refuse(sigma_mm < 0, "sigma_mm", "must be above zero")
-        table.refuse(setups < 0, "setups", "must be above zero")
+        for name, column in ("sigma_mm", sigma_mm), ("setups", setups):
+            if name in table:
+                table.refuse(column < 0, name, "must be above zero")
         group = table.ids("group", optional=True) if "group" in table else []
         return cls(
             start,
@@ -94,9 +95,9 @@ class Levelling:
             "dh_m": self.dh_m,
         }
         for name in ("length_km", "sigma_mm", "setups"):
-            if not np.isnan(column := getattr(self, name)).all():
+            if np.count_nonzero(np.isnan(column := getattr(self, name))) < len(column):
                 table[name] = column
-        if (self.time_us != NO_TIME).any():
+        if np.count_nonzero(self.time_us != NO_TIME):
             times, index = np.unique(self.time_us, return_inverse=True)
             texts = [None if time == NO_TIME else format_time(time) for time in times.tolist()]
             table["time"] = np.array(texts, dtype=object)[index]

@@ -92,7 +92,7 @@ class Result(Encodable):
             if message[name] is not None:
                 message[name] = _with_null_flags(message[name])
         for name in _ALERTS:
-            message[name] = [alert.to_message() for alert in message[name]]
+            message[name] = [alert._fields() for alert in message[name]]
         return message
 
 
@@ -119,11 +119,10 @@ def stacked(tables: Sequence[Columns]) -> Columns:
 
 def _with_null_flags(table: Columns) -> Columns:
     """A significance flag is null where there is no p-value to base it on."""
-    table = dict(table)
-    for name, flags in table.items():
+    for name in [name for name in table if name.endswith("_significant")]:
         p = table.get(name.removesuffix("significant") + "p")
-        if name.endswith("_significant") and p is not None and (null := np.isnan(p)).any():
-            table[name] = np.where(null, np.array(None), flags)
+        if p is not None and np.count_nonzero(null := np.isnan(p)):
+            table = {**table, name: np.where(null, np.array(None), table[name])}
     return table
 
 

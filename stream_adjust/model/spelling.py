@@ -76,8 +76,7 @@ def respell(table: Table, names: Mapping[str, str]) -> Table:
 
 def as_known(epoch: Epoch, known: Collection[str]) -> Epoch:
     """An epoch in the spelling of a network that has stored full-width ids."""
-    if not (names := {plain(name): name for name in not_plain(known)}):
-        return epoch
+    names = {plain(name): name for name in not_plain(known)}
     names = {name: names[name] for name in names.keys() - set(known)}
     tables = {key: getattr(epoch, key) for key in ("levelling", "gravity", "heights")}
     return epoch.replace(**{k: respell(own, names) for k, own in tables.items() if own is not None})

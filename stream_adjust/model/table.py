@@ -86,7 +86,7 @@ class Table:
     def _as_columns(self, content: Any, known: Sequence[str]) -> dict[str, Any]:
         if content is None:
             return {}
-        if isinstance(content, list | tuple) and all(isinstance(r, Mapping) for r in content):
+        if isinstance(content, (list, tuple)) and all(isinstance(r, Mapping) for r in content):
             used = [key for key in known if any(key in row for row in content)]
             if content and not used:
                 self._lacks(known[0])
@@ -99,7 +99,7 @@ class Table:
         for key, column in columns.items():
             if hasattr(column, "__array__"):
                 columns[key] = column = np.atleast_1d(column)
-            if not isinstance(column, list | tuple | np.ndarray):
+            if not isinstance(column, (list, tuple, np.ndarray)):
                 raise InputError(f"{self._where}: column {key} must be a list, not {show(column)}")
         return columns
 
@@ -127,7 +127,7 @@ class Table:
 
     def refuse(self, bad: np.ndarray, column: str, fault: str) -> None:
         """Refuse the table if `bad` marks any row."""
-        if bad.any():
+        if np.count_nonzero(bad):
             self.fail(int(bad.argmax()), column, fault)
 
     def ids(self, column: str, optional: bool = False) -> list[Any]:
@@ -168,7 +168,7 @@ class Table:
         if kinds <= {float, type(None)}:
             numbers = np.array(values, dtype=float)
             nulls = values.count(None) if type(None) in kinds else 0
-            if np.isfinite(numbers).sum() + nulls == len(values):
+            if np.count_nonzero(np.isfinite(numbers)) + nulls == len(values):
                 return numbers
         for row, value in enumerate(values):
             if value is None:

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 
@@ -55,6 +56,7 @@ def _to_datetime(value: object) -> datetime:
     return start + (end - start) / 2
 
 
+@lru_cache(256)  # An epoch's time is in its message, its result and its alerts.
 def format_time(time_us: int) -> str:
     """Write a time in ISO 8601, exactly."""
     return (_ZERO + int(time_us) * _MICROSECOND).isoformat().replace("+00:00", "Z")

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import msgpack
+import msgspec
 import numpy as np
 
 from stream_adjust.model import columns, limits
@@ -14,52 +15,42 @@ from stream_adjust.model.errors import InputError
 Message = dict[str, Any]
 
 _SCALARS = {str, int, bool, bytes, type(None)}
+_SEQUENCES = (np.ndarray, list, tuple)
 _NONE = np.array(None)
-_LONG_MESSAGE = 32_000
+_LONG_MESSAGE = 8_000
+_FREE_CONTAINERS = 10_000
 
 
-def plain(value: Any) -> Any:
-    """Convert arrays and NumPy scalars to lists and numbers, and NaN to None."""
-    if type(value) in _SCALARS:
-        return value
+def plain(value: Any, packing: bool = False) -> Any:
+    """Convert arrays and NumPy scalars to lists and numbers, and NaN to None.
+
+    For `packing`, a long column becomes its msgpack at once.
+    """
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray):
-        listed = value.tolist()
-        # A finite sum is the quickest proof that a short column has no NaN.
-        if value.dtype.kind != "f" or (value.ndim == 1 and math.isfinite(sum(listed))):
-            return listed
-        return np.where(np.isfinite(value), value, _NONE).tolist()
-    if isinstance(value, list | tuple):
+        return {
+            key: item if type(item) in _SCALARS else plain(item, packing)
+            for key, item in value.items()
+        }
+    if not isinstance(value, _SEQUENCES):
+        value = value.item() if isinstance(value, np.generic) else value
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return plain(value.item())
+    if packing and len(value) > columns.LONG and (packed := columns.pack_long(value)):
+        return msgspec.Raw(packed)
+    if not isinstance(value, np.ndarray):
         scalar = _SCALARS.issuperset(map(type, value))
-        return list(value) if scalar else [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return list(value) if scalar else [plain(item, packing) for item in value]
+    listed = value.tolist()
+    # A finite sum is the quickest proof that a short column has no NaN.
+    if value.dtype.kind != "f" or (value.ndim == 1 and math.isfinite(sum(listed))):
+        return listed
+    return np.where(np.isfinite(value), value, _NONE).tolist()
 
 
 def pack(message: Message) -> bytes:
     """Encode a message, whose columns may be NumPy arrays, as msgpack."""
-    parts: list[bytes] = []
-    _pack_into(parts, msgpack.Packer(), message)
-    return b"".join(parts)
-
-
-def _pack_into(parts: list[bytes], packer: msgpack.Packer, value: Any) -> None:
-    if type(value) is dict:
-        parts.append(packer.pack_map_header(len(value)))
-        for key, item in value.items():
-            parts.append(packer.pack(key))
-            if type(item) in _SCALARS or (type(item) is float and math.isfinite(item)):
-                parts.append(packer.pack(item))
-            else:
-                _pack_into(parts, packer, item)
-    elif type(value) is list and value and type(value[0]) is dict:
-        parts.append(packer.pack_array_header(len(value)))
-        for item in value:
-            _pack_into(parts, packer, item)
-    else:
-        parts.append(columns.pack_long(value) or packer.pack(plain(value)))
+    return columns.encode(plain(message, packing=True))
 
 
 def to_json(message: Message) -> str:
@@ -76,13 +67,14 @@ def unpack(data: bytes, table: str | None = None) -> Message:
     containers = _ContainerBudget(len(data))
 
     def decode(part: bytes | memoryview) -> Any:
+        spend = containers.spend if len(data) > _FREE_CONTAINERS else None
         return msgpack.unpackb(
             part,
             max_array_len=min(len(part), limits.MAX_ROWS),
             max_map_len=min(len(part), limits.MAX_MAP_KEYS),
             ext_hook=_refuse_extension,
-            object_hook=containers.spend,
-            list_hook=containers.spend,
+            object_hook=spend,
+            list_hook=spend,
         )
 
     try:
@@ -116,7 +108,7 @@ class _ContainerBudget:
     """Stops a message of empty maps or lists, each one byte long, from filling the memory."""
 
     def __init__(self, size: int) -> None:
-        self.left = 10_000 + size // 16
+        self.left = _FREE_CONTAINERS + size // 16
 
     def spend(self, container: Any) -> Any:
         self.left -= 1

@@ -70,12 +70,6 @@ class Learned:
         multiple, tails = padded(self.multiple, size, 1), padded(self.tails, size)
         return replace(self, multiple=multiple, own_doubt=own_doubt, past=past, tails=tails)
 
-    def with_tails(self, tails: np.ndarray) -> "Learned":
-        """With other counts of wild values. The variances need not be worked out again."""
-        learned = object.__new__(Learned)
-        vars(learned).update(vars(self), tails=tails)
-        return learned
-
     @cached_property
     def variance(self) -> np.ndarray:
         """Each benchmark's four variances of ground noise."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.linalg.jit import compiled, subroutine
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.ground import WALK
 from stream_adjust.model.time import YEAR_US, parse_time
 from stream_adjust.noise.bins import COSINE, SINE
@@ -83,7 +84,7 @@ def learn(series: Series, misclosures: Misclosures, suspects: np.ndarray, news: 
     if series.learned.dof >= MOST_DOF and not series.late:
         tails = series.learned.tails.copy()
         count_wild(tails, *series.jumps, series.wild, excess)
-        series.learned = series.learned.with_tails(tails)
+        series.learned = with_fields(series.learned, tails=tails)  # which keeps its variances
     if not news and not is_due(series):
         return
     evidence = _Evidence(series, suspects)

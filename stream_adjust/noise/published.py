@@ -22,11 +22,11 @@ def ground_noise(series: list[SeriesMemory], config: Config, size: int) -> Groun
     A benchmark with both levelling and observed heights has the noise of the latter, which come
     last in `series`: they are mostly the more frequent, and so carry its estimate.
     """
-    model, disturbed = config.noise.model, np.zeros(size, bool)
-    evident = any(memory.learned.evident for memory in series)
+    model, evident = config.noise.model, any(memory.learned.evident for memory in series)
     if not series or model == "none" or (model == "auto" and not evident):
         return None
     measuring = float(series[0].learned.typical[MEASURING]) if config.variance != "prior" else 1.0
+    disturbed = np.zeros(size, bool)
     variance = np.tile(series[0].learned.typical[:MEASURING], (size, 1))
     cohort, bins = np.zeros(size, np.int64), max(len(memory.window.bins) for memory in series)
     tables = [np.zeros((3, 1, bins))]  # the cohort of benchmarks that have no series

@@ -12,6 +12,7 @@ import numpy as np
 from stream_adjust.linalg import Symbolic, analyse, compiled
 from stream_adjust.model.columns import text_array
 from stream_adjust.model.errors import InputError, name_some
+from stream_adjust.model.spelling import not_plain
 from stream_adjust.model.terms import Terms
 
 T = TypeVar("T")
@@ -43,6 +44,11 @@ class Benchmarks:
     def column(self) -> np.ndarray:
         """The ids as a column of a result."""
         return text_array(self.ids)
+
+    @cached_property
+    def all_plain(self) -> bool:
+        """Whether no id has a full-width form."""
+        return not not_plain(self.ids)
 
     @cached_property
     def rank(self) -> np.ndarray:
