@@ -16,7 +16,7 @@ import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
 from stream_adjust.adjustment.memory import check_memory
-from stream_adjust.linalg import BlockMatrix, Factor, Symbolic
+from stream_adjust.linalg import BlockMatrix, Factor, Symbolic, compiled
 from stream_adjust.observations.graph import Graph
 
 _MOST_PASSES = 6
@@ -27,8 +27,8 @@ class Rows(Protocol):
 
     def add_misfits(
         self, values: np.ndarray, right_hand_side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Add `BᵀP (l - B y)` to `right_hand_side`; return `l - B y`, P times that, and `vᵀPv`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Sums(NamedTuple):
 
     right_hand_side: np.ndarray
     vtpv: float
-    misfits: list[tuple[np.ndarray, np.ndarray]]
+    misfits: list[tuple[np.ndarray, np.ndarray, float]]
 
 
 def summed(
@@ -111,9 +111,10 @@ def summed(
 ) -> Sums:
     """The sums of new rows, added in place to those that the `prior` has at the same values."""
     right_hand_side, vtpv = prior or (np.zeros(values.shape), 0.0)
-    misfits = [own.add_misfits(values, right_hand_side) for own in rows]
-    for misfit, weighted_misfit in misfits:
-        vtpv += float(np.vdot(misfit, weighted_misfit))
+    misfits = []
+    for own in rows:
+        misfits.append(own.add_misfits(values, right_hand_side))
+        vtpv += misfits[-1][2]
     return Sums(right_hand_side, vtpv, misfits)
 
 
@@ -167,7 +168,17 @@ class NormalFactor(Factor):
 
         def corrected(right_hand_side: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, float]:
             step = self.solve(right_hand_side)
-            return now + step, np.abs(step).max()
+            return step, _add_to_step(now.ravel(), step.ravel())
 
         solved, sums = iterate(values, sums_at, corrected, least_passes)
         return solved, Sums(*sums)
+
+
+@compiled
+def _add_to_step(values: np.ndarray, step: np.ndarray) -> float:
+    """Turn a step into the values that it leads to, and return the size of its largest entry."""
+    largest = 0.0
+    for place in range(len(step)):
+        largest = max(largest, abs(step[place]))
+        step[place] += values[place]
+    return largest

@@ -75,6 +75,27 @@ def gemm(
 
 
 @inlined
+def subtract_product(
+    form: int, m: int, n: int, inner: int, a: Pointer, b: Pointer, c: Pointer
+) -> None:
+    """Subtract ``A B`` from the m x n matrix C, with A PLAIN or TRANSPOSED. No matrix has gaps."""
+    rows, width = (m, inner) if form == PLAIN else (inner, m)
+    if n == 1:  # Only for several columns does it pay to pack A, as dgemm does.
+        call("dgemv", (PLAIN + TRANSPOSED - form, width, rows, -1.0, a, width, b, 1, 1.0, c, 1))
+    else:
+        gemm(form, PLAIN, m, n, inner, -1.0, a, width, b, n, 1.0, c, n)
+
+
+@inlined
+def substitute(form: int, m: int, n: int, a: Pointer, b: Pointer) -> None:
+    """Multiply the m x n matrix B from the left by the inverse of A. No matrix has gaps."""
+    if n == 1:
+        call("dtrsv", (_LOWER, PLAIN + TRANSPOSED - form, _NON_UNIT, m, a, m, b, 1))
+    else:
+        trsm(LEFT, form, m, n, a, m, b, n)
+
+
+@inlined
 def symm(m: int, n: int, alpha: float, a: Pointer, b: Pointer, c: Pointer) -> None:
     """Set the m x n matrix C to ``alpha A B`` for symmetric A. No matrix has gaps."""
     call("dsymm", (LEFT, _LOWER, n, m, alpha, a, m, b, n, 0.0, c, n))

@@ -2,7 +2,7 @@
 
 import ctypes
 
-ROUTINES = ("dgemm", "dsymm", "dsyrk", "dtrsm")
+ROUTINES = ("dgemm", "dgemv", "dsymm", "dsyrk", "dtrsm", "dtrsv")
 
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
 _pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)

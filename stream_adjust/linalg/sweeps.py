@@ -7,7 +7,15 @@ every array, and have checked the shapes.
 import math
 from typing import Any
 
-from stream_adjust.linalg.blas import LEFT, PLAIN, TRANSPOSED, Pointer, at, eliminate, gemm, trsm
+from stream_adjust.linalg.blas import (
+    PLAIN,
+    TRANSPOSED,
+    Pointer,
+    at,
+    eliminate,
+    substitute,
+    subtract_product,
+)
 from stream_adjust.linalg.jit import compiled, inlined, subroutine
 from stream_adjust.linalg.lines import PIVOT_TOLERANCE
 from stream_adjust.linalg.matrix import Floats, Indices, Mask, Unrolled, block_size
@@ -223,11 +231,11 @@ def solve_fronts(
         else:
             own, others = at(work, 0), at(work, w * r)
             _gather(x, nodes, w // k, k * r, own)
-            trsm(LEFT, PLAIN, w, r, panel, w, own, r)
+            substitute(PLAIN, w, r, panel, own)
             _scatter(own, nodes, w // k, k * r, x)
             if h > 0:
                 _gather(x, below, h // k, k * r, others)
-                gemm(PLAIN, PLAIN, h, r, w, -1.0, at(panel, w * w), w, own, r, 1.0, others, r)
+                subtract_product(PLAIN, h, r, w, at(panel, w * w), own, others)
                 _scatter(others, below, h // k, k * r, x)
 
     for s in range(len(fronts) - 1 if back else -1, -1, -1):
@@ -252,8 +260,8 @@ def solve_fronts(
             _gather(x, nodes, w // k, k * r, own)
             if h > 0:
                 _gather(x, below, h // k, k * r, others)
-                gemm(TRANSPOSED, PLAIN, w, r, h, -1.0, at(panel, w * w), w, others, r, 1.0, own, r)
-            trsm(LEFT, TRANSPOSED, w, r, panel, w, own, r)
+                subtract_product(TRANSPOSED, w, r, h, at(panel, w * w), others, own)
+            substitute(TRANSPOSED, w, r, panel, own)
             _scatter(own, nodes, w // k, k * r, x)
 
 

@@ -107,12 +107,12 @@ class HeightDesign:
 
     def add_misfits(
         self, values: np.ndarray, right_hand_side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Add `BᵀP (l - B y)` to `right_hand_side`; return `l - B y`, P times that, and `vᵀPv`."""
         misfit = self.misfit(values)
         weighted_misfit = self.weight * misfit
         right_hand_side[self.node] += weighted_misfit[:, None] * self.rows
-        return misfit, weighted_misfit
+        return misfit, weighted_misfit, float(misfit @ weighted_misfit)
 
     def add_normals(self, matrix: BlockMatrix) -> None:
         """Add `BᵀPB` to a matrix. For relative heights it needs an edge between every two."""

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stream_adjust.linalg import BlockMatrix, compiled
-from stream_adjust.linalg.blas import at
+from stream_adjust.linalg.blas import Pointer, at
+from stream_adjust.linalg.jit import inlined
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model import limits
@@ -249,11 +250,17 @@ class LevellingDesign:
 
     def add_misfits(
         self, values: np.ndarray, right_hand_side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Add `BᵀP (l - B y)` to `right_hand_side`, and return `l - B y` and `P (l - B y)`."""
-        weighted = self.weighted(misfit := self.misfit(values))
-        self.add_transposed(right_hand_side, weighted)
-        return misfit, weighted
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Add `BᵀP (l - B y)` to `right_hand_side`; return `l - B y`, P times that, and `vᵀPv`."""
+        if self.blocks:
+            weighted = self.weighted(misfit := self.misfit(values))
+            self.add_transposed(right_hand_side, weighted)
+            return misfit, weighted, float(misfit @ weighted)
+        misfit, weighted = np.empty(len(self.edge)), np.empty(len(self.edge))
+        equations = self.node, self.basis, self.place, self.observed_mm, self.weight
+        unrolled = unroll(len(values), self.basis.shape[1])
+        vtpv = _add_misfits(unrolled, *equations, values, misfit, weighted, right_hand_side)
+        return misfit, weighted, vtpv
 
     def cofactors(self, inverse: BlockMatrix) -> np.ndarray:
         """The diagonal of `B inverse Bᵀ`."""
@@ -471,18 +478,52 @@ def _misfits(
     """Fill `misfit` with `l - B y`."""
     k, count = block_size(unrolled, basis.shape[1]), len(observed)
     for row in range(count):
-        start, end = node[row], node[count + row]
-        # A difference of hundreds of metres is rounded to 1e-10 mm, and an acceleration over a
-        # few days magnifies that 100,000 times. Knuth's two-sum recovers what the rounding lost.
-        at_end, at_start = values[end, 0], values[start, 0]
-        difference = at_end - at_start
-        subtracted = at_end - difference
-        lost = (at_end - (difference + subtracted)) + (subtracted - at_start)
-        total = (observed[row] - difference) - lost
         u, v = at(basis, place[row] * k), at(basis, place[count + row] * k)
-        for a in range(1, k):
-            total -= v[a] * values[end, a] - u[a] * values[start, a]
-        misfit[row] = total
+        misfit[row] = _misfit(k, observed[row], values, u, node[row], v, node[count + row])
+
+
+@compiled
+def _add_misfits(
+    unrolled: Unrolled,
+    node: np.ndarray,
+    basis: np.ndarray,
+    place: np.ndarray,
+    observed: np.ndarray,
+    weight: np.ndarray,
+    values: np.ndarray,
+    misfit: np.ndarray,
+    weighted: np.ndarray,
+    total: np.ndarray,
+) -> float:
+    """`add_misfits` for uncorrelated observations, in one pass."""
+    k, count, vtpv = block_size(unrolled, basis.shape[1]), len(observed), 0.0
+    for row in range(count):
+        u, v = at(basis, place[row] * k), at(basis, place[count + row] * k)
+        start, end = node[row], node[count + row]
+        misfit[row] = own = _misfit(k, observed[row], values, u, start, v, end)
+        weighted[row] = entry = weight[row] * own
+        vtpv += own * entry
+        for a in range(k):
+            total[start, a] -= u[a] * entry
+            total[end, a] += v[a] * entry
+    return vtpv
+
+
+@inlined
+def _misfit(
+    k: int, observed: float, values: np.ndarray, u: Pointer, start: int, v: Pointer, end: int
+) -> float:
+    """`l - (v · values[end] - u · values[start])`, where u and v begin with 1."""
+    # A difference of hundreds of metres is rounded to 1e-10 mm, and an acceleration over a
+    # few days magnifies that 100,000 times. Knuth's two-sum recovers what the rounding lost.
+    at_end, at_start = values[end, 0], values[start, 0]
+    difference = at_end - at_start
+    subtracted = at_end - difference
+    lost = (at_end - (difference + subtracted)) + (subtracted - at_start)
+    total = (observed - difference) - lost
+    for a in range(1, k):
+        total -= v[a] * values[end, a] - u[a] * values[start, a]
+    return total
 
 
 @compiled

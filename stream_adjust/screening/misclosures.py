@@ -1,7 +1,6 @@
 """Forward and back differences and loop misclosures, against a tolerance in mm·√km."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,16 @@ _MOST_NAMED = 100  # benchmarks of one loop
 _USUAL_TOLERANCE = 4.0  # times sigma_km_mm
 
 
-class _Tolerances(NamedTuple):
-    """The repeated sections or the loops of a survey, without their misclosures."""
+class _Routes(NamedTuple):
+    """The repeated sections or the loops of a survey, without their misclosures.
+
+    The benchmarks of route i are `ids[begin[i] : begin[i + 1]]`.
+    """
 
     length_km: np.ndarray
     tolerance_mm: np.ndarray
-    names: Callable[[int], list[str]]  # the ids of the benchmarks of one of them
+    begin: np.ndarray
+    ids: np.ndarray
 
 
 def tolerance_mm_km(config: Config) -> float:
@@ -41,16 +44,14 @@ def misclosures(screening: Screening, graph: Graph, config: Config, epoch: str) 
     sections, loops = graph.remember(
         "misclosures",
         (geometry, given_km.tobytes(), tolerance, config.sigma_km_mm),  # NaN equals NaN in bytes
-        lambda: _tolerances(
-            geometry, graph.benchmarks.column, given_km, config.sigma_km_mm, tolerance
-        ),
+        lambda: _routes(geometry, graph.benchmarks.column, given_km, config.sigma_km_mm, tolerance),
     )
     of_sections, ends = _table(sections, _spreads(fit), epoch)
-    of_sections["worst"] |= {"from": [end[0] for end in ends], "to": [end[1] for end in ends]}
-    (loop, _, section, sign), sums = geometry.loops, np.zeros(len(loops.length_km))
-    _add_round_loops(loop, section, sign, fit.rise_mm, sums)
-    of_loops, points = _table(loops, sums, epoch)
-    of_loops["worst"]["points"] = points
+    worst = of_sections["worst"]
+    worst["from"], worst["to"] = map(list, zip(*ends, strict=True)) if ends else ([], [])
+    sums = np.empty(len(loops.length_km))
+    _sum_round_loops(loops.begin, *geometry.loops[2:], fit.rise_mm, sums)
+    of_loops, of_loops["worst"]["points"] = _table(loops, sums, epoch)
     return {"tolerance_mm_km": tolerance, "sections": of_sections, "loops": of_loops}
 
 
@@ -64,51 +65,40 @@ def _spreads(fit: EpochAdjustment) -> np.ndarray:
     return (high - low)[geometry.repeated]
 
 
-def _tolerances(
+def _routes(
     geometry: Geometry, ids: np.ndarray, given_km: np.ndarray, sigma_km_mm: float, tolerance: float
-) -> tuple[_Tolerances, _Tolerances]:
-    """Those of the repeated sections, and those of the loops."""
+) -> tuple[_Routes, _Routes]:
+    """The repeated sections, and the loops."""
     implied = (geometry.sigma_mm / sigma_km_mm) ** 2
     length = (
         geometry.by_section(np.where(given_km > 0, given_km, implied) * geometry.keep)
         / geometry.runs
     )
     repeated, (loop, node, section, _) = geometry.repeated, geometry.loops
-    ends = np.column_stack([geometry.first[repeated], geometry.second[repeated]])
-    round_km = np.bincount(loop, length[section])
-    begin = loop.searchsorted(np.arange(len(round_km) + 1))
-
-    @lru_cache(4 * MOST_LISTED)
-    def round_loop(number: int) -> list[str]:
-        return ids[node[begin[number] : begin[number + 1]][:_MOST_NAMED]].tolist()
-
-    @lru_cache(4 * MOST_LISTED)
-    def at_ends(number: int) -> list[str]:
-        return ids[ends[number]].tolist()
-
+    ends = np.column_stack([geometry.first[repeated], geometry.second[repeated]]).ravel()
+    along_km, round_km = length[repeated], np.bincount(loop, length[section])
+    pairs, begin = np.arange(0, len(ends) + 1, 2), loop.searchsorted(np.arange(len(round_km) + 1))
     return (
-        _Tolerances(length[repeated], tolerance * np.sqrt(length[repeated]), at_ends),
-        _Tolerances(round_km, tolerance * np.sqrt(round_km), round_loop),
+        _Routes(along_km, tolerance * np.sqrt(along_km), pairs, ids[ends]),
+        _Routes(1.0 * round_km, tolerance * np.sqrt(round_km), begin, ids[node]),
     )
 
 
 def _table(
-    tolerances: _Tolerances, misclosure_mm: np.ndarray, epoch: str
+    routes: _Routes, misclosure_mm: np.ndarray, epoch: str
 ) -> tuple[dict[str, Any], list[list[str]]]:
     """A table of the worst misclosures, and the benchmarks that belong to each of its rows."""
-    count, exceeding = len(misclosure_mm), 0
-    worst = np.zeros((5, min(count, MOST_LISTED)))
+    count, exceeding, names = len(misclosure_mm), 0, []
+    mm, km, allowed = [], [], []
     if count:
-        exceeding = _rank(misclosure_mm, tolerances.length_km, tolerances.tolerance_mm, worst)
-    _, number, mm, km, allowed = worst.tolist()
-    columns = {
-        "epoch": [epoch] * len(mm),
-        "misclosure_mm": mm,
-        "length_km": km,
-        "tolerance_mm": allowed,
-    }
-    names = [tolerances.names(int(own)).copy() for own in number]
-    return {"count": count, "exceeding": exceeding, "worst": columns}, names
+        listed = min(count, MOST_LISTED)
+        numbers, places = np.empty((4, listed)), np.empty((listed, 2), np.int64)
+        exceeding = _rank(misclosure_mm, *routes[:3], numbers, places)
+        _, mm, km, allowed = numbers.tolist()
+        names = [routes.ids[begin:end].tolist() for begin, end in places.tolist()]
+    worst = {"epoch": [epoch] * len(mm), "misclosure_mm": mm, "length_km": km}
+    worst["tolerance_mm"] = allowed
+    return {"count": count, "exceeding": exceeding, "worst": worst}, names
 
 
 def joined_misclosures(reports: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -140,37 +130,45 @@ def _extreme_runs(
 
 
 @compiled
-def _add_round_loops(
-    loop: np.ndarray, section: np.ndarray, sign: np.ndarray, rise: np.ndarray, sums: np.ndarray
+def _sum_round_loops(
+    begin: np.ndarray, section: np.ndarray, sign: np.ndarray, rise: np.ndarray, sums: np.ndarray
 ) -> None:
-    total = 0.0
-    for step in range(len(loop)):
-        total += sign[step] * rise[section[step]]
-        if step + 1 == len(loop) or loop[step + 1] != loop[step]:
-            sums[loop[step]], total = total, 0.0
+    for loop in range(len(sums)):
+        total = 0.0
+        for step in range(begin[loop], begin[loop + 1]):
+            total += sign[step] * rise[section[step]]
+        sums[loop] = total
 
 
 @compiled
 def _rank(
-    misclosure: np.ndarray, length: np.ndarray, tolerance: np.ndarray, worst: np.ndarray
+    misclosure: np.ndarray,
+    length: np.ndarray,
+    tolerance: np.ndarray,
+    begin: np.ndarray,
+    numbers: np.ndarray,
+    places: np.ndarray,
 ) -> int:
     """Count the misclosures that exceed their tolerance, and list the worst in falling order.
 
-    The rows of `worst` get the ratio of the two, the number, and then the three inputs.
+    The rows of `numbers` get the ratio of the two, the misclosure, the length and the tolerance.
+    `places` gets the range of the ids to name.
     """
-    exceeding, listed = 0, worst.shape[1]
-    for number in range(len(misclosure)):
-        ratio, place = abs(misclosure[number]) / tolerance[number], min(number, listed)
+    exceeding, listed = 0, len(places)
+    for route in range(len(misclosure)):
+        ratio, rank = abs(misclosure[route]) / tolerance[route], min(route, listed)
         if ratio > 1.0:
             exceeding += 1
-        while place > 0 and ratio > worst[0, place - 1]:
-            if place < listed:
-                worst[0, place], worst[1, place] = worst[0, place - 1], worst[1, place - 1]
-            place -= 1
-        if place < listed:
-            worst[0, place], worst[1, place] = ratio, number
-    for place in range(listed):
-        number = int(worst[1, place])
-        worst[2, place], worst[3, place] = misclosure[number], length[number]
-        worst[4, place] = tolerance[number]
+        while rank > 0 and ratio > numbers[0, rank - 1]:
+            if rank < listed:
+                numbers[0, rank], places[rank, 0] = numbers[0, rank - 1], places[rank - 1, 0]
+            rank -= 1
+        if rank < listed:
+            numbers[0, rank], places[rank, 0] = ratio, route
+    for rank in range(listed):
+        route = places[rank, 0]
+        numbers[1, rank], numbers[2, rank] = misclosure[route], length[route]
+        numbers[3, rank] = tolerance[route]
+        places[rank, 0] = begin[route]
+        places[rank, 1] = min(begin[route + 1], begin[route] + _MOST_NAMED)
     return exceeding

@@ -60,8 +60,11 @@ class Geometry:
         every = slice(None) if len(self.edge) == len(runs) else self.edge  # a slice copies nothing
         self.first, self.second = graph.first[every], graph.second[every]
         self.runs, self.section_weight = runs[every], self.by_section(self.weight)
-        self._order, self._up, self.part, offset, _ = spanning_forest(size, self.first, self.second)
-        self.seen, free = offset[1:-1] > offset[:-2], self._up[:, None] >= 0
+        order, up, self.part, offset, _ = spanning_forest(size, self.first, self.second)
+        self.seen, free = offset[1:-1] > offset[:-2], up[:, None] >= 0
+        node = order[up[order] >= 0]
+        parent = self.first[up[node]] + self.second[up[node]] - node
+        self._tree = np.array([node, parent, up[node]], np.uint32)  # in order from the roots
         self.dof = int(self.keep.sum() - free.sum())
         self._design = design = LevellingDesign.static(observations, graph, self.keep)
         normals = Normals.zero(graph, 1).weight
@@ -129,11 +132,11 @@ class Geometry:
     def fit(self, observed_mm: np.ndarray) -> "EpochAdjustment":
         """Adjust values of the observations."""
         rise, rough = np.zeros(len(self.edge)), np.zeros((self.size, 1))
-        _mean_rises(observed_mm, self.section, self.sign, self.weight, self.section_weight, rise)
         # Heights carried along a spanning tree leave small misfits, and so need one pass only.
-        _carry_heights(self._order, self._up, self.first, self.second, rise, rough)
+        runs = self.section, self.sign, self.weight, self.section_weight
+        _carry_heights(observed_mm, *runs, self._tree, rise, rough)
         height, sums = self._factor.adjust(rough, [self._design.with_observed(observed_mm)])
-        return EpochAdjustment(self, observed_mm, height[:, 0], rise, *sums.misfits[0], sums.vtpv)
+        return EpochAdjustment(self, observed_mm, height[:, 0], rise, *sums.misfits[0])
 
     def datum(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights scaled to sum to one in each part, and the cofactors of heights about that mean.
@@ -261,36 +264,25 @@ class EpochAdjustment(NamedTuple):
 
 
 @compiled
-def _mean_rises(
+def _carry_heights(
     observed: np.ndarray,
     section: np.ndarray,
     sign: np.ndarray,
     weight: np.ndarray,
     section_weight: np.ndarray,
+    tree: np.ndarray,
     rise: np.ndarray,
+    height: np.ndarray,
 ) -> None:
+    """Fill in the mean `rise` of each section, and the heights that those of the tree give."""
     for row in range(len(observed)):
         if weight[row] > 0.0:
             rise[section[row]] += weight[row] * (sign[row] * observed[row])
     for own in range(len(rise)):
         rise[own] /= section_weight[own]
-
-
-@compiled
-def _carry_heights(
-    order: np.ndarray,
-    up: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    rise: np.ndarray,
-    height: np.ndarray,
-) -> None:
-    for node in order:
-        edge = up[node]
-        if edge >= 0 and node == second[edge]:
-            height[node, 0] = height[first[edge], 0] + rise[edge]
-        elif edge >= 0:
-            height[node, 0] = height[second[edge], 0] - rise[edge]
+    for place in range(tree.shape[1]):
+        node, parent, own = tree[0, place], tree[1, place], tree[2, place]
+        height[node, 0] = height[parent, 0] + (1.0 if node > parent else -1.0) * rise[own]
 
 
 @compiled

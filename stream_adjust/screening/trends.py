@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from stream_adjust.linalg import compiled
+from stream_adjust.linalg.blas import at
 from stream_adjust.model.terms import Terms
 from stream_adjust.model.time import YEAR_US
 from stream_adjust.observations.graph import Graph, no_indices
@@ -60,7 +61,7 @@ class Departures(NamedTuple):
 
 
 class _Trends(NamedTuple):
-    """The fit of all sections. Arrays have an item per edge, but `levels` a column per series."""
+    """The fit of all sections. Arrays have an item per edge, but `levels` a row per series."""
 
     series: list[np.ndarray]  # of each rise of each epoch
     levels: np.ndarray  # the weight, the mean time in years and the mean rise
@@ -106,24 +107,17 @@ def departures(
 
 def _fitted(rises: list[Rises], now_us: int, graph: Graph, terms: Terms) -> _Trends:
     each_series, count = _series(rises, graph, terms)
-    levels, sums = np.zeros((3, count)), np.zeros((7, len(graph.first)))
-    for own, series in zip(rises, each_series, strict=True):
-        _add_to_levels(series, own.runs.weight, own.mm, own.time_us, now_us, levels)
-    levels[1:] /= np.maximum(levels[0], 1e-300)
-    fresh = np.ones(count, bool)
+    levels, sums = np.zeros((count, 4)), np.zeros((len(graph.first), 8))
     for (runs, mm, time_us), series in zip(rises, each_series, strict=True):
-        _add_to_trends(
-            series, runs.edge, runs.leading, runs.weight, mm, time_us, now_us, levels, fresh, sums
+        _add_to_levels(series, runs.weight, mm, time_us, now_us, levels)
+    for (runs, mm, time_us), series in zip(rises, each_series, strict=True):
+        _add_to_sums(
+            series, runs.edge, runs.leading, runs.weight, mm, time_us, now_us, levels, sums
         )
-    spread, joint, squares, weight, visits, number, unknowns = sums
-    free, prior = visits - unknowns - 1, np.zeros(len(visits))
-    if (short := free < 1).any():
-        prior[short] = _rate_weight(spread, joint, free >= 0)
-    normal = spread + prior + 1e-12 * weight + 1e-300
-    rate, dof = joint / normal, number - unknowns - (prior == 0)
-    vtpv = squares - rate * (2 * joint - rate * (spread + prior))
-    most_square = (1 + _ROUNDING) * squares - rate * joint
-    return _Trends(each_series, levels, visits, free, dof, prior, normal, rate, vtpv, most_square)
+    fits = np.empty((8, len(sums)))
+    if _fit_rates(sums, 0.0, fits):
+        _fit_rates(sums, _rate_weight(sums[:, 0], sums[:, 1], fits[1] >= 0), fits)
+    return _Trends(each_series, levels, *fits)
 
 
 def _tests(
@@ -137,7 +131,7 @@ def _tests(
     least: float,
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """`mm`, `variance`, `square` and `lead` of all rises of some sections; and each edge's rate."""
-    (total, mean_years, mean_mm), rate = trends.levels[:, series], trends.rate.copy()
+    (total, mean_years, mean_mm), rate = trends.levels[series, :3].T, trends.rate.copy()
     since, size = years - mean_years, len(rate)
     residual, gain = mm - mean_mm - rate[edge] * since, weight * since / trends.normal[edge]
     left = 1 - weight / total - gain * since  # the redundancy number
@@ -188,14 +182,14 @@ def _add_to_levels(
 ) -> None:
     """Sum the weight, the weighted time in years and the weighted rise of each series."""
     for item in range(len(series)):
-        own = series[item]
-        levels[0, own] += weight[item]
-        levels[1, own] += weight[item] * ((time_us[item] - now_us) / YEAR_US)
-        levels[2, own] += weight[item] * mm[item]
+        level = at(levels, 4 * series[item])
+        level[0] += weight[item]
+        level[1] += weight[item] * ((time_us[item] - now_us) / YEAR_US)
+        level[2] += weight[item] * mm[item]
 
 
 @compiled
-def _add_to_trends(
+def _add_to_sums(
     series: np.ndarray,
     edge: np.ndarray,
     leading: np.ndarray,
@@ -204,25 +198,46 @@ def _add_to_trends(
     time_us: np.ndarray,
     now_us: int,
     levels: np.ndarray,
-    fresh: np.ndarray,
-    trends: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     """Sum for each edge p t², p t y and p y² about the means of its series, and then p.
 
-    The last three rows count its epochs, its rises, and its series, which are `fresh` until met.
+    The next three count its epochs, its rises and its series. When a series is first met, the
+    sums in its level become means, and its last entry marks that.
     """
     for item in range(len(series)):
-        own, section = series[item], edge[item]
-        since = (time_us[item] - now_us) / YEAR_US - levels[1, own]
-        rise = mm[item] - levels[2, own]
-        trends[0, section] += weight[item] * since * since
-        trends[1, section] += weight[item] * since * rise
-        trends[2, section] += weight[item] * rise * rise
-        trends[3, section] += weight[item]
-        trends[4, section] += leading[item]
-        trends[5, section] += 1.0
-        trends[6, section] += fresh[own]
-        fresh[own] = False
+        level, own, p = at(levels, 4 * series[item]), at(sums, 8 * edge[item]), weight[item]
+        if level[3] == 0.0:
+            level[1], level[2], level[3] = level[1] / level[0], level[2] / level[0], 1.0
+            own[6] += 1.0
+        since, rise = (time_us[item] - now_us) / YEAR_US - level[1], mm[item] - level[2]
+        visit = 1.0 if leading[item] else 0.0
+        own[0] += p * since * since
+        own[1] += p * since * rise
+        own[2] += p * rise * rise
+        own[3] += p
+        own[4] += visit
+        own[5] += 1.0
+
+
+@compiled
+def _fit_rates(sums: np.ndarray, rate_weight: float, fits: np.ndarray) -> bool:
+    """Fill a row of `fits` for each array of `_Trends`. Tell if a section needs `rate_weight`."""
+    needed = False
+    for edge in range(len(sums)):
+        own = at(sums, 8 * edge)
+        spread, joint, squares, weight = own[0], own[1], own[2], own[3]
+        visits, rises, levels = own[4], own[5], own[6]
+        free = visits - levels - 1
+        prior = rate_weight if free < 1 else 0.0
+        needed |= free < 1 and visits > 0
+        normal = spread + prior + 1e-12 * weight + 1e-300
+        rate, dof = joint / normal, rises - levels - (1.0 if prior == 0.0 else 0.0)
+        fits[0, edge], fits[1, edge], fits[2, edge], fits[3, edge] = visits, free, dof, prior
+        fits[4, edge], fits[5, edge] = normal, rate
+        fits[6, edge] = squares - rate * (2 * joint - rate * (spread + prior))
+        fits[7, edge] = (1 + _ROUNDING) * squares - rate * joint
+    return needed
 
 
 def _rate_weight(spread: np.ndarray, joint: np.ndarray, known: np.ndarray) -> float:

@@ -120,13 +120,13 @@ class _TieRows(NamedTuple):
 
     def add_misfits(
         self, values: np.ndarray, right_hand_side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """As in `Rows`. The ties are decorrelated, so P is the identity."""
         misfit = self.observed
         if values.any():
             misfit = misfit - self.scale * (self.normals.design @ values[:, 0])
         right_hand_side[:, 0] += self.normals.transposed @ (self.scale * misfit)
-        return misfit, misfit
+        return misfit, misfit, float(np.vdot(misfit, misfit))
 
 
 class CampaignFit:
