@@ -71,35 +71,49 @@ class Tested(NamedTuple):
     bent: bool
 
 
-def examine_levelling(
+def place_blunders(
     monitor: Monitor, alerts: OpenAlerts, screening: Screening, graph: Graph, config: Config
-) -> tuple[Tested, Screening]:
-    """Test a screened epoch against the earlier ones, which may place more of its blunders."""
+) -> tuple[Monitor, Screening, EpochAdjustment | None]:
+    """End an epoch's screening: its forecast may tell which of some candidates is the blunder.
+
+    Also returns the adjustment that the tests of motion are to take.
+    """
     for record in alerts.of_kind("blunder", "ambiguous"):
         if record.movement is None:
             alerts.clear(record, "a later epoch has come")
-    before = monitor.misclosures.vtpv, monitor.misclosures.dof
-    monitor = with_fields(monitor, misclosures=_with_misclosures(monitor.misclosures, screening))
+    before = monitor.misclosures
+    monitor = with_fields(monitor, misclosures=_with_misclosures(before, screening))
+    if not screening.findings:
+        return monitor, screening, screening.clean
+    levelled = monitor.levelled.window.edge_weight > 0 if monitor.levelled else np.zeros(0, bool)
+    whole, observations = screening.whole, screening.observations
+
+    @cache
+    def offsets() -> Offsets:
+        epoch = from_levelling(whole, graph, observations)
+        return Offsets.of(_series(monitor.levelled, epoch, alerts, graph, config), whole, levelled)
+
+    screening, found, fit = blunders.place(screening, screening.findings, graph, config, offsets)
+    news = [own for own in found if blunders.is_news(own[0], screening, *before, config)]
+    blunders.report_blunders(alerts, screening, news)
+    return monitor, screening, fit
+
+
+def examine_levelling(
+    monitor: Monitor,
+    alerts: OpenAlerts,
+    screening: Screening,
+    fit: EpochAdjustment,
+    graph: Graph,
+    config: Config,
+) -> Tested:
+    """Test a screened epoch, adjusted alone as `fit`, against the earlier ones."""
     observations = screening.observations
 
     def predicted(fit: EpochAdjustment) -> Series:
-        epoch = from_levelling(fit, graph, observations.epoch_us, observations.time_us)
+        epoch = from_levelling(fit, graph, observations)
         return _series(monitor.levelled, epoch, alerts, graph, config)
 
-    fit: EpochAdjustment | None = screening.clean
-    if screening.findings:
-        levelled = (
-            monitor.levelled.window.edge_weight > 0 if monitor.levelled else np.zeros(0, bool)
-        )
-        whole = screening.whole
-        offsets = cache(lambda: Offsets.of(predicted(whole), whole, levelled))
-        screening, found, fit = blunders.place(
-            screening, screening.findings, graph, config, offsets
-        )
-        news = [own for own in found if blunders.is_news(own[0], screening, *before, config)]
-        blunders.report_blunders(alerts, screening, news)
-    if fit is None or not fit.geometry.keep.any():
-        return Tested(with_fields(monitor, alerts=alerts.records), [], False), screening
     series, alpha = predicted(fit), _alpha(config, monitor.heights)
     limit = special.ndtri(alpha * prior_of_latest(series) / len(fit.rise_mm) / 2) ** 2
     ridden = monitor.levelled and len(screening.findings) >= MANY
@@ -122,7 +136,7 @@ def examine_levelling(
     events = Events(series, alerts, tree_of(series, graph), graph.benchmarks)
     find_motion(events, graph, monitor.misclosures, alpha, fit.geometry)
     monitor = with_fields(monitor, levelled=series.remembered(), alerts=alerts.records)
-    return Tested(monitor, events.stepped, events.bent), screening
+    return Tested(monitor, events.stepped, events.bent)
 
 
 def examine_heights(

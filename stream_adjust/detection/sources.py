@@ -9,21 +9,18 @@ from stream_adjust.noise.series import Series
 from stream_adjust.noise.single_epoch import SingleEpoch
 from stream_adjust.observations.graph import Graph, no_indices
 from stream_adjust.observations.heights import WeightedHeights
+from stream_adjust.observations.levelling import WeightedLevelling
 from stream_adjust.screening import EpochAdjustment
 
 _NEAREST = 3  # stations that a station with coordinates counts as its neighbours
 
 
-def from_levelling(
-    fit: EpochAdjustment, graph: Graph, epoch_us: int, times_us: np.ndarray
-) -> SingleEpoch:
-    """An epoch's levelling, adjusted alone. `times_us` are those of its observations."""
+def from_levelling(fit: EpochAdjustment, graph: Graph, observed: WeightedLevelling) -> SingleEpoch:
+    """An epoch's levelling, adjusted alone."""
     geometry = fit.geometry
-    if not geometry.keep.all():
-        times_us = times_us[geometry.keep]
     return SingleEpoch(
         "levelled",
-        min(max(epoch_us, int(times_us.min())), int(times_us.max())),
+        _within(observed.epoch_us, observed.time_us[geometry.keep]),
         fit.height_mm,
         geometry.seen,
         geometry.part,
@@ -45,7 +42,7 @@ def from_heights(heights: WeightedHeights, graph: Graph, config: Config) -> Sing
     height_mm[node], cofactor[node], seen[node] = heights.height_mm, heights.sigma_mm**2, True
     return SingleEpoch(
         config.heights.frame,
-        min(max(heights.epoch_us, int(heights.time_us.min())), int(heights.time_us.max())),
+        _within(heights.epoch_us, heights.time_us),
         height_mm,
         seen,
         1 - seen,
@@ -57,6 +54,13 @@ def from_heights(heights: WeightedHeights, graph: Graph, config: Config) -> Sing
         False,
         _resolution_mm(heights.height_mm) ** 2 / 12,
     )
+
+
+def _within(epoch_us: int, times_us: np.ndarray) -> int:
+    """The epoch's time, or the nearest one in the span of its observations."""
+    if times_us[0] == epoch_us:
+        return epoch_us
+    return min(max(epoch_us, int(times_us.min())), int(times_us.max()))
 
 
 def _resolution_mm(height_mm: np.ndarray) -> float:

@@ -17,6 +17,7 @@ from stream_adjust.engine.state import State
 from stream_adjust.engine.summary import result_of, solution_fields
 from stream_adjust.model import wire
 from stream_adjust.model.config import Config
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.epoch import Epoch
 from stream_adjust.model.result import Columns, Result
 from stream_adjust.noise.components import estimate_components
@@ -49,26 +50,43 @@ def check_gravity(epoch: Epoch, config: Config) -> None:
         adjust_campaign(epoch, config)
 
 
-def estimate(
+def updated(
     state: State,
     epochs: Sequence[Epoch],
     observed: Sequence[Observed],
     options: SolveOptions = AS_CONFIGURED,
-) -> Estimate:
-    """Adjust the state with new epochs. `observed` is their screened levelling, and heights.
+) -> Solution | None:
+    """Adjust the prior with the screened levelling and heights of new epochs, or as it stands.
 
-    With no epochs, this solves the state as it stands. The solution is the joint one, but the
-    next prior holds the levelling alone: gravity joins it anew at every solve.
+    That takes nothing from the tests of motion, and so can be done at the same time as they are.
     """
-    if state.gravity or any(epoch.gravity is not None for epoch in epochs):
-        return _with_gravity(state, epochs, observed, options)
-    solution, groups, warnings = _level(state.prior, observed, options)
+    prior = replace(state.prior, factors={}) if state.prior.factors else state.prior
+    if _has_gravity(state, epochs):
+        options = _for_levelling(prior, observed, options)
+    if observed:
+        return update(prior, observed, options)
+    return solve(prior, options) if prior.normals else None
+
+
+def estimate(state: State, epochs: Sequence[Epoch], solution: Solution | None) -> Estimate:
+    """Go on from `updated` with the ground noise of `state`: the datum, gravity, and the result.
+
+    The solution becomes the joint one, but the next prior holds the levelling alone. Gravity joins
+    it anew at every solve.
+    """
+    if solution is not None and solution.prior.ground is not state.prior.ground:
+        solution = with_fields(
+            solution, prior=with_fields(solution.prior, ground=state.prior.ground)
+        )
+    solution, groups, warnings = levelled = _refined(solution)
+    if _has_gravity(state, epochs):
+        return _with_gravity(state, epochs, levelled)
     if solution is None:
         return Estimate(state, None, result_of(state.prior.config))
     fields = solution_fields(solution, state.history)
     fields["warnings"] += warnings
     result = result_of(state.prior.config, **fields, groups=groups)
-    return Estimate(replace(state, prior=solution.prior), solution, result)
+    return Estimate(with_fields(state, prior=solution.prior), solution, result)
 
 
 def gravity_findings(state: State, options: SolveOptions = AS_CONFIGURED) -> "Findings | None":
@@ -77,7 +95,7 @@ def gravity_findings(state: State, options: SolveOptions = AS_CONFIGURED) -> "Fi
         return None
     from stream_adjust.engine.gravity.findings import Findings
 
-    alone = _level(state.prior, [], _for_levelling(state.prior, [], options)).solution
+    alone = _refined(updated(state, [], [], options)).solution
     return Findings(state.gravity, state.prior.config, alone)
 
 
@@ -108,11 +126,15 @@ def with_gravity_of(
     )
 
 
-def _level(prior: Prior, observed: Sequence[Observed], options: SolveOptions) -> _Levelled:
-    if not observed and not prior.normals:
+def _has_gravity(state: State, epochs: Sequence[Epoch]) -> bool:
+    return bool(state.gravity) or any(epoch.gravity is not None for epoch in epochs)
+
+
+def _refined(solution: Solution | None) -> _Levelled:
+    """In the automatic datum and with variance components, if the configuration has them."""
+    if solution is None:
         return _Levelled(None, None, [])
-    prior = replace(prior, factors={}) if prior.factors else prior
-    solution = update(prior, observed, options) if observed else solve(prior, options)
+    prior, options = solution.prior, solution.options
     if prior.config.datum.kind == "auto" and options.datum_weights is None:
         solution = in_stable_datum(solution)
     if prior.config.variance_components:
@@ -120,16 +142,13 @@ def _level(prior: Prior, observed: Sequence[Observed], options: SolveOptions) ->
     return _Levelled(solution, None, [])
 
 
-def _with_gravity(
-    state: State, epochs: Sequence[Epoch], observed: Sequence[Observed], options: SolveOptions
-) -> Estimate:
+def _with_gravity(state: State, epochs: Sequence[Epoch], levelled: _Levelled) -> Estimate:
     from stream_adjust.engine.gravity.campaign import adjust_campaign
     from stream_adjust.engine.gravity.findings import Findings
 
     config, surveyed = state.prior.config, [e for e in epochs if e.gravity is not None]
     campaigns = [adjust_campaign(epoch, config) for epoch in surveyed]
-    options = _for_levelling(state.prior, observed, options)
-    alone, groups, warnings = _level(state.prior, observed, options)
+    alone, groups, warnings = levelled
     prior = state.prior if alone is None else alone.prior
     if prior.chained:
         raise beyond_the_chain("gravity")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,20 @@ from stream_adjust.detection import displacements
 from stream_adjust.detection.automatic_terms import with_automatic_terms
 from stream_adjust.detection.blunders import report_blunders, report_earlier, without_outdated
 from stream_adjust.detection.campaign import known_motion
-from stream_adjust.detection.monitor import examine_heights, examine_levelling
+from stream_adjust.detection.monitor import (
+    Tested,
+    examine_heights,
+    examine_levelling,
+    place_blunders,
+)
 from stream_adjust.detection.open_alerts import OF_ONE_EPOCH, OpenAlerts
 from stream_adjust.detection.regimes import regimes
 from stream_adjust.engine.entry import NO_DECISIONS, Decisions
-from stream_adjust.engine.estimate import check_gravity, estimate
+from stream_adjust.engine.estimate import check_gravity, estimate, updated
 from stream_adjust.engine.rejections import amended, check_across_epochs, removals
 from stream_adjust.engine.state import State
 from stream_adjust.engine.summary import heights_table, with_levelling
+from stream_adjust.linalg import threads
 from stream_adjust.model.alert import Alert
 from stream_adjust.model.config import Config
 from stream_adjust.model.copying import with_fields
@@ -32,7 +39,7 @@ from stream_adjust.model.time import format_time
 from stream_adjust.noise.published import noise_field
 from stream_adjust.observations.heights import WeightedHeights
 from stream_adjust.observations.levelling import WeightedLevelling, require_time
-from stream_adjust.screening import NO_RULING, Ruling, Screening, screen
+from stream_adjust.screening import NO_RULING, EpochAdjustment, Ruling, Screening, screen
 from stream_adjust.screening.across_epochs import Blunder
 from stream_adjust.screening.screen import with_scatter
 
@@ -71,11 +78,22 @@ class Examined:
     alerts: list[Alert] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def accepted(self) -> list[Observed]:
-        """The observations that go into the adjustment."""
+        """The observations that go into the adjustment, once all epochs have been screened."""
         levelled = (own.observations.select(~own.rejected) for own in self.screenings)
         return [*(own for own in levelled if len(own)), *self.heights]
+
+
+class _Screened(NamedTuple):
+    """What the screening of one epoch hands to its tests of motion."""
+
+    epoch: Epoch
+    alerts: OpenAlerts
+    observed: Sequence[Observed] = ()
+    screening: Screening | None = None
+    fit: EpochAdjustment | None = None
+    earlier: Sequence[Blunder] = ()
 
 
 def advance(state: State, epoch: Epoch, ruling: Ruling = NO_RULING) -> Outcome:
@@ -85,28 +103,47 @@ def advance(state: State, epoch: Epoch, ruling: Ruling = NO_RULING) -> Outcome:
 
 def combine(state: State, epochs: Sequence[Epoch], rulings: Sequence[Ruling] = ()) -> Outcome:
     """Take one epoch, or many in one adjustment with one result for all their observations."""
-    examined = examine(state, epochs, rulings)  # screening, tests of motion, ground noise
-    outcome = _adjust(examined.state, epochs, examined.accepted)  # the update, and the datum
+    examined = _examine(state, epochs[:-1], rulings[:-1])  # any before the last, one by one
+    screened = _screen(examined, epochs[-1], rulings[-1] if rulings else NO_RULING)  # blunders
+    solution = _test_and_update(examined, screened, epochs)  # motion, noise; normal equations
+    outcome = _adjust(_with_ground(examined.state), epochs, solution)  # datum, gravity, flags
     outcome = _tabulate(outcome, epochs, examined)  # residuals, misclosures, alerts
     return _compare(state, outcome, examined)  # displacements, and the test of the epoch
 
 
 def examine(state: State, epochs: Sequence[Epoch], rulings: Sequence[Ruling] = ()) -> Examined:
-    """The steps that take the epochs one by one, none of which needs the solution."""
-    config = state.prior.config
+    """Only the steps that take the epochs one by one, none of which needs the solution."""
+    examined = _examine(state, epochs, rulings)
+    examined.state = _with_ground(examined.state)
+    return examined
+
+
+def _examine(state: State, epochs: Sequence[Epoch], rulings: Sequence[Ruling]) -> Examined:
     examined = Examined(state, state.prior.coverage.latest_observation_us)
     for epoch, ruling in zip(epochs, rulings or [NO_RULING] * len(epochs), strict=True):
-        if epoch.levelling or epoch.heights:
-            observed = weighted(epoch, config)
-            examined.state = _with_benchmarks(examined.state, observed)
-            screening = _screen(examined.state, observed[0], ruling)
-            _detect(examined, epoch, screening, observed)
-        if epoch.gravity is not None:
-            _detect_gravity(examined, epoch)
-    prior, monitor = examined.state.prior, examined.state.monitor
-    if (ground := monitor.ground(config, len(prior))) is not prior.ground:
-        examined.state = with_fields(examined.state, prior=replace(prior, ground=ground))
+        _test(examined, _screen(examined, epoch, ruling))
     return examined
+
+
+def _test_and_update(
+    examined: Examined, screened: _Screened, epochs: Sequence[Epoch]
+) -> Solution | None:
+    """The two take a core each, unless the tests may add a term to the model."""
+    state, accepted = examined.state, examined.accepted
+    settings = state.prior.config.alerts
+    if settings.automatic_steps or settings.automatic_segments:
+        _test(examined, screened)
+        return updated(examined.state, epochs, accepted)
+    test, update = partial(_test, examined, screened), partial(updated, state, epochs, accepted)
+    return threads.both(test, update, len(state.prior))[1]
+
+
+def _with_ground(state: State) -> State:
+    prior = state.prior
+    ground = state.monitor.ground(prior.config, len(prior))
+    return (
+        state if ground is prior.ground else with_fields(state, prior=replace(prior, ground=ground))
+    )
 
 
 def weighted(epoch: Epoch, config: Config, decisions: Decisions = NO_DECISIONS) -> list[Observed]:
@@ -120,17 +157,32 @@ def weighted(epoch: Epoch, config: Config, decisions: Decisions = NO_DECISIONS) 
     return observed
 
 
-def _with_benchmarks(state: State, observed: Sequence[Observed]) -> State:
-    prior = state.prior
+def _screen(examined: Examined, epoch: Epoch, ruling: Ruling) -> _Screened:
+    """Weigh an epoch's observations, and find the blunders in its levelling."""
+    prior, config = examined.state.prior, examined.state.prior.config
+    observed = weighted(epoch, config)
     for own in reversed(observed):
         prior = prior.grown(extended_graph(prior.graph, own))
-    return state if prior is state.prior else with_fields(state, prior=prior)
+    state = examined.state = with_fields(examined.state, prior=prior)
+    alerts = OpenAlerts(state.monitor.alerts, prior, epoch.epoch, epoch.time_us)
+    if not epoch.empty:
+        alerts.settle("this release does not find it in the stored epochs")
+    examined.heights += [own for own in observed if isinstance(own, WeightedHeights)]
+    if not observed or not isinstance(observed[0], WeightedLevelling):
+        return _Screened(epoch, alerts, observed)
+    screening, earlier = _by_misclosures(state, observed[0], ruling), list[Blunder]()
+    if state.history.epochs:
+        screening, earlier = _check_across_epochs(examined, epoch, screening)
+    monitor, screening, fit = place_blunders(state.monitor, alerts, screening, prior.graph, config)
+    scatter = with_scatter(state.scatter, screening, config.alerts.blunder_alpha)
+    history = examined.state.history.added(epoch.epoch, screening, prior.graph, config)
+    examined.state = with_fields(examined.state, monitor=monitor, scatter=scatter, history=history)
+    examined.places[epoch.epoch] = len(examined.screenings)
+    examined.screenings.append(screening)
+    return _Screened(epoch, alerts, observed, screening, fit, earlier)
 
 
-def _screen(state: State, observed: Observed, ruling: Ruling) -> Screening | None:
-    """Look for blunders in the misclosures. Observed heights have none."""
-    if not isinstance(observed, WeightedLevelling):
-        return None
+def _by_misclosures(state: State, observed: WeightedLevelling, ruling: Ruling) -> Screening:
     graph, config = state.prior.graph, state.prior.config
     motion = known_motion(state.monitor.levelled, observed, graph, config)
     return screen(observed, graph, config, motion, ruling, state.scatter)
@@ -164,39 +216,19 @@ def _check_across_epochs(
     return screening, earlier
 
 
-def _remember(examined: Examined, epoch: Epoch, screening: Screening) -> None:
-    """Keep what the screening of later epochs needs of this one."""
-    state, config = examined.state, examined.state.prior.config
-    scatter = with_scatter(state.scatter, screening, config.alerts.blunder_alpha)
-    history = state.history.added(epoch.epoch, screening, state.prior.graph, config)
-    examined.state = with_fields(state, scatter=scatter, history=history)
-    examined.places[epoch.epoch] = len(examined.screenings)
-    examined.screenings.append(screening)
-
-
-def _detect(
-    examined: Examined, epoch: Epoch, screening: Screening | None, observed: Sequence[Observed]
-) -> None:
+def _test(examined: Examined, screened: _Screened) -> None:
     """Test an epoch against its prediction and learn the noise; add the outcome to `examined`."""
-    earlier: list[Blunder] = []
-    if screening is not None and examined.state.history.epochs:
-        screening, earlier = _check_across_epochs(examined, epoch, screening)
-    prior, monitor = examined.state.prior, examined.state.monitor
-    alerts = OpenAlerts(monitor.alerts, prior, epoch.epoch, epoch.time_us)
-    alerts.settle("this release does not find it in the stored epochs")
-    tests = []
-    if screening is not None:
-        tested, screening = examine_levelling(monitor, alerts, screening, prior.graph, prior.config)
-        monitor = tested.monitor
-        tests.append(tested)
-        _remember(examined, epoch, screening)
+    epoch, alerts, observed, screening, fit, earlier = screened
+    prior, monitor, tests = examined.state.prior, examined.state.monitor, list[Tested]()
+    graph, config = prior.graph, prior.config
+    if screening is not None and fit is not None and np.count_nonzero(fit.geometry.keep):
+        tests.append(examine_levelling(monitor, alerts, screening, fit, graph, config))
+        monitor = tests[-1].monitor
     if earlier:
-        report_earlier(alerts, earlier, prior.graph, prior.config.outliers == "reject")
-    if isinstance(heights := observed[-1], WeightedHeights):
-        tested = examine_heights(monitor, alerts, heights, prior.graph, prior.config)
-        monitor = tested.monitor
-        tests.append(tested)
-        examined.heights.append(heights)
+        report_earlier(alerts, earlier, graph, config.outliers == "reject")
+    if observed and isinstance(heights := observed[-1], WeightedHeights):
+        tests.append(examine_heights(monitor, alerts, heights, graph, config))
+        monitor = tests[-1].monitor
     stepped, bent = [group for own in tests for group in own.stepped], any(t.bent for t in tests)
     if stepped or bent:
         start_us = min(int(own.time_us.min()) for own in observed)
@@ -204,28 +236,20 @@ def _detect(
         examined.warnings += refused
     for own in observed:
         examined.latest_us = max(examined.latest_us, own.epoch_us, int(own.time_us.max()))
+    if epoch.gravity is not None:
+        from stream_adjust.detection.gravity.monitor import examine_gravity
+        from stream_adjust.engine.gravity.campaign import adjust_campaign
+
+        monitor = examine_gravity(monitor, alerts, adjust_campaign(epoch, config), prior)
+    examined.alerts += alerts.messages
+    examined.epochs += bool(observed)
     monitor = with_fields(monitor, alerts=alerts.records)
     examined.state = with_fields(examined.state, prior=prior, monitor=monitor)
-    examined.alerts += alerts.messages
-    examined.epochs += 1
 
 
-def _detect_gravity(examined: Examined, epoch: Epoch) -> None:
-    """Test an epoch's gravity, less what the heights explain; add the outcome to `examined`."""
-    from stream_adjust.detection.gravity.monitor import examine_gravity
-    from stream_adjust.engine.gravity.campaign import adjust_campaign
-
-    prior, monitor = examined.state.prior, examined.state.monitor
-    alerts = OpenAlerts(monitor.alerts, prior, epoch.epoch, epoch.time_us)
-    alerts.settle("this release does not find it in the stored epochs")
-    monitor = examine_gravity(monitor, alerts, adjust_campaign(epoch, prior.config), prior)
-    examined.state = with_fields(examined.state, monitor=monitor)
-    examined.alerts += alerts.messages
-
-
-def _adjust(state: State, epochs: Sequence[Epoch], observed: Sequence[Observed]) -> Outcome:
-    """Update the prior, and name the regimes of motion."""
-    state, solution, result = estimate(state, epochs, observed)
+def _adjust(state: State, epochs: Sequence[Epoch], solution: Solution | None) -> Outcome:
+    """Complete the solution, and name the regimes of motion."""
+    state, solution, result = estimate(state, epochs, solution)
     if any(epoch.time_us is None and not epoch.empty for epoch in epochs):
         state = with_fields(state, undated=True)
     if state.undated and result.time == format_time(0):
@@ -299,13 +323,14 @@ def restate(
     ruling: Ruling = NO_RULING,
 ) -> Outcome:
     """Solve a state as it stands; with the observations and blunders of an epoch that it holds."""
-    solution, result = _adjust(state, [], [])[1:3]
+    solution, result = _adjust(state, [], updated(state, [], []))[1:3]
     if solution is None or epoch is None:
         return Outcome(state, solution, result, decisions)
     for own in weighted(epoch, state.prior.config):
         if isinstance(own, WeightedHeights):
             result = with_fields(result, heights=heights_table(solution, [own]))
-        elif (screening := _screen(state, own, ruling)) is not None:
+        else:
+            screening = _by_misclosures(state, own, ruling)
             rejected = decisions.mask(epoch) & ~screening.kept | ~screening.whole.geometry.keep
             screening = replace(screening, rejected=rejected)
             alerts = _blunder_alerts(state, epoch, screening)

@@ -11,7 +11,7 @@ from stream_adjust.adjustment.prior import Prior
 from stream_adjust.detection.gravity.height_factor import Comparison
 from stream_adjust.detection.gravity.link import Link
 from stream_adjust.engine import pipeline, snapshot
-from stream_adjust.engine.estimate import estimate, gravity_findings, with_gravity_of
+from stream_adjust.engine.estimate import estimate, gravity_findings, updated, with_gravity_of
 from stream_adjust.engine.state import State
 from stream_adjust.model.terms import StepTerm, Terms
 from stream_adjust.model.time import parse_time
@@ -352,8 +352,9 @@ def test_the_result_of_a_revision_can_show_the_gravity_of_that_epoch():
 
 def test_solving_again_with_a_joint_variation_counts_gravity_once():
     state = advanced(State(Prior.empty(plain())), same_dates(Region(16)))
-    first = estimate(state, [], [])
-    assert_same(estimate(state, [], [], first.solution.options).result, first.result)
+    first = estimate(state, [], updated(state, [], []))
+    again = updated(state, [], [], first.solution.options)
+    assert_same(estimate(state, [], again).result, first.result)
     findings = gravity_findings(state, SolveOptions())
     assert findings.solution.dof == findings.alone.dof + 6 == first.result.dof
 
