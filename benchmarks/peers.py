@@ -1,4 +1,4 @@
-"""The peers of the speed benchmark. Each holds three epochs, and is timed on the next ones.
+"""The peers of the speed benchmark. Each holds the first epochs, and is timed on the next ones.
 
 All use the acceleration model about the first epoch, in mm and years, with benchmark 0 held.
 `step` takes an epoch's arrays and returns each benchmark's parameters, and their cofactors if the
@@ -60,6 +60,43 @@ class Splu:
         factor = splu(held, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         values = factor.solve(self.right[3:])
         return Step(time.perf_counter() - began, np.r_[0, 0, 0, values].reshape(-1, 3))
+
+
+class Cholmod(Splu):
+    """CHOLMOD with its analysis reused: factor and solve only, by the quicker of its methods."""
+
+    name = "CHOLMOD"
+
+    def __init__(self, size: int, first: list[Arrays]) -> None:
+        super().__init__(size, first)
+        self.analyses = [self._analysed(supernodal) for supernodal in (0, 2)]
+
+    def _held(self) -> Any:
+        import cvxopt
+
+        lower = sparse.tril(self.matrix[3:, 3:], format="csc").tocoo()
+        return cvxopt.spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
+
+    def _analysed(self, supernodal: int) -> tuple[int, Any]:
+        from cvxopt import cholmod
+
+        cholmod.options["supernodal"] = supernodal
+        return supernodal, cholmod.symbolic(self._held())
+
+    def step(self, epoch: Arrays) -> Step:
+        from cvxopt import cholmod, matrix
+
+        more, right = epoch.normals(self.size)
+        self.matrix, self.right = self.matrix + more, self.right + right
+        held, seconds = self._held(), []
+        for supernodal, factor in self.analyses:
+            cholmod.options["supernodal"] = supernodal
+            values = matrix(self.right[3:])
+            began = time.perf_counter()
+            cholmod.numeric(held, factor)
+            cholmod.solve(factor, values)
+            seconds.append(time.perf_counter() - began)
+        return Step(min(seconds), np.r_[0, 0, 0, np.ravel(values)].reshape(-1, 3))
 
 
 class Dense:

@@ -24,7 +24,7 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.peers import Arrays, Dense, Gtsam, Splu, Step
+from benchmarks.peers import Arrays, Cholmod, Dense, Gtsam, Splu, Step
 from stream_adjust import Config, Epoch, Network, Result
 from stream_adjust import simulation as sim
 
@@ -62,18 +62,26 @@ def check(own: sim.Simulation, number: int, network: Network, result: Result, st
         np.testing.assert_allclose([1, -1] @ ends @ [1, -1], now @ step.cofactors[-1] @ now, 1e-6)
 
 
-def race(layout: sim.Layout, peer_type: type, rounds: int) -> str:
-    own, network = survey(layout, WARM_UP + rounds), Network(CONFIG)
-    peer = peer_type(len(layout.ids), [arrays(own, number) for number in range(WARM_UP)])
-    ours, theirs = [], []
+def race(
+    layout: sim.Layout, rounds: int, *peer_types: type, days: float = 365.25, first: int = WARM_UP
+) -> str:
+    own, network = survey(layout, first + rounds, days), Network(CONFIG)
+    earlier = [arrays(own, number) for number in range(first)]
+    peers = [peer_type(len(layout.ids), earlier) for peer_type in peer_types]
+    turns = []
     for number, epoch in enumerate(own):
         seconds, result = timed(network, epoch.to_msgpack())
-        if number >= WARM_UP:
-            step = peer.step(arrays(own, number))
-            check(own, number, network, result, step)
-            ours, theirs = [*ours, seconds], [*theirs, step.seconds]
-    ratio = median(np.divide(theirs, ours))
-    return f"{show(median(ours))}; {peer.name} {show(median(theirs))}, {ratio:.3g}× as long"
+        if number >= first:
+            steps = [peer.step(arrays(own, number)) for peer in peers]
+            for step in steps:
+                check(own, number, network, result, step)
+            turns.append([seconds, *(step.seconds for step in steps)])
+    ours, *others = np.transpose(turns)
+    compared = (
+        f"{peer.name} {show(median(theirs))}, {median(theirs / ours):.3g}× as long"
+        for peer, theirs in zip(peers, others, strict=True)
+    )
+    return "; ".join([show(median(ours)), *compared])
 
 
 def _peak_megabytes(folder: Path) -> float:
@@ -181,14 +189,16 @@ def show(seconds: float) -> str:
 
 
 CASES: dict[str, tuple[str, Callable[[], str]]] = {
-    "dense": ("Lines, 333", lambda: race(sim.lines(3, 28), Dense, 5)),
-    "lines": ("Lines, 9,856", lambda: race(sim.lines(16), Gtsam, 9)),
-    "grid": ("Grid, 100×100", lambda: race(sim.grid(100), Gtsam, 3)),
+    "small": ("A site of 16", lambda: race(sim.cross_fault(16), 300, Gtsam, days=1, first=100)),
+    "short": ("Lines, 333", lambda: race(sim.lines(3, 28), 9, Gtsam)),
+    "dense": ("Lines, 333", lambda: race(sim.lines(3, 28), 5, Dense)),
+    "lines": ("Lines, 9,856", lambda: race(sim.lines(16), 9, Gtsam, Cholmod)),
+    "grid": ("Grid, 100×100", lambda: race(sim.grid(100), 3, Gtsam)),
     "long": (
         "Lines, 100,500",
-        lambda: f"{race(sim.lines(50), Splu, 7)}; {memory(sim.lines(50))}",
+        lambda: f"{race(sim.lines(50), 7, Cholmod, Splu)}; {memory(sim.lines(50))}",
     ),
-    "wide": ("Grid, 316×316", lambda: race(sim.grid(316), Splu, 3)),
+    "wide": ("Grid, 200×200", lambda: race(sim.grid(200), 7, Cholmod, Splu)),
     "million": ("Lines, 1,017,204", million),
     "growing": ("Lines, 100,500, with a new benchmark in every epoch", growing),
     "site": ("A site of 16 benchmarks, with the store", site),
