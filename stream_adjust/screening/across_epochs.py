@@ -15,7 +15,8 @@ from stream_adjust.adjustment.exact import independent
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.model.time import DAY_US
 from stream_adjust.observations.graph import Graph, best_of_each
-from stream_adjust.screening.history import History, PastEpoch, Rises, along_edges
+from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.screening.history import History, PastEpoch, Rises
 from stream_adjust.screening.single_epoch import Geometry
 from stream_adjust.screening.snooping import NORMAL_MEDIAN, critical_value
 from stream_adjust.screening.trends import POOLED_DOF, Departures, departures
@@ -254,10 +255,11 @@ class _Loops:
     def __init__(self, epoch: PastEpoch, found: Departures, keep: np.ndarray, graph: Graph) -> None:
         rises, self._found = epoch.rises, found
         self._mm = rises.mm - found.rate * (found.years - found.years[keep].mean())
-        columns = self._mm / 1000, rises.runs.weight**-0.5, rises.time_us
-        self._geometry = Geometry(
-            graph, along_edges(graph, epoch.epoch_us, rises.runs.edge, True, *columns), keep
-        )
+        edge, sigma_mm = rises.runs.edge, np.where(keep, rises.runs.weight**-0.5, np.inf)
+        node = np.concatenate([graph.first[edge], graph.second[edge]])
+        one_term = np.ones((1, 1)), np.zeros(len(node), np.int64)
+        design = LevellingDesign(node, *one_term, edge, self._mm, sigma_mm, ())
+        self._geometry = Geometry(graph, design, keep)
         self._checks = self._geometry.checks[: len(keep)]
         self._factor = np.inf
 

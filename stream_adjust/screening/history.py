@@ -193,10 +193,18 @@ class PastEpoch:
 
     def observations(self, graph: Graph, chosen: np.ndarray) -> WeightedLevelling:
         """Some of the kept rows, as they were given."""
-        rows = self.layout.select(chosen)
-        groups = [rows.group_names[own] for own in rows.group.tolist()]
-        columns = self.dh_m[chosen], rows.sigma_mm, self.time_us[chosen]
-        return along_edges(graph, self.epoch_us, rows.edge, rows.forward, *columns, groups)
+        rows, ids, time_us = (
+            self.layout.select(chosen),
+            graph.benchmarks.column,
+            self.time_us[chosen],
+        )
+        ends = graph.first[rows.edge], graph.second[rows.edge]
+        start, end = (ids[np.where(rows.forward, *own)].tolist() for own in (ends, ends[::-1]))
+        groups = [rows.group_names[own] or None for own in rows.group.tolist()]
+        unknown = np.full(len(rows), np.nan)  # The lengths and setups are not kept.
+        columns = self.dh_m[chosen], unknown, rows.sigma_mm, unknown, time_us
+        levelling = Levelling(start, end, *columns, groups if any(groups) else None)
+        return WeightedLevelling(self.epoch_us, levelling, time_us, rows.sigma_mm)
 
     @cached_property
     def rises(self) -> Rises:
@@ -212,25 +220,6 @@ class PastEpoch:
         time_us = self.time_us[runs.example]
         later_us = np.bincount(runs.of_row, weight * (self.time_us - time_us[runs.of_row]))
         return Rises(runs, mean, time_us + (later_us / runs.weight).astype(np.int64))
-
-
-def along_edges(
-    graph: Graph,
-    epoch_us: int,
-    edge: np.ndarray,
-    forward: np.ndarray | bool,
-    dh_m: np.ndarray,
-    sigma_mm: np.ndarray,
-    time_us: np.ndarray,
-    groups: list[str] | None = None,
-) -> WeightedLevelling:
-    """Observations of edges of the graph."""
-    ends, ids = (graph.first[edge], graph.second[edge]), graph.benchmarks.column
-    start, end = (ids[np.where(forward, *own)].tolist() for own in (ends, ends[::-1]))
-    unknown = np.full(len(edge), np.nan)
-    named = [name or None for name in groups] if groups and any(groups) else None
-    levelling = Levelling(start, end, dh_m, unknown, sigma_mm, unknown, time_us, named)
-    return WeightedLevelling(epoch_us, levelling, time_us, sigma_mm)
 
 
 def is_doubtful(screening: Screening) -> bool:
@@ -279,9 +268,11 @@ class History:
             epochs = [*self.epochs, PastEpoch.of(epoch, screening, graph, config)]
             kept = _worth_keeping(epochs, len(forgotten))
             gone = [own.layout.edge for own in epochs if own not in kept]
+        elif forgotten is self.forgotten and np.count_nonzero(forgotten) == len(forgotten):
+            return self
         else:
             kept, gone = [], [screening.whole.geometry.edge]
-        if gone and np.count_nonzero(forgotten) < len(forgotten):
+        if gone and not forgotten.all():
             forgotten = forgotten.copy()
             forgotten[np.concatenate(gone)] = True
         return History(tuple(kept), forgotten, self.strained and bool(kept))

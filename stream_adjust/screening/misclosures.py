@@ -25,7 +25,7 @@ class _Routes(NamedTuple):
     length_km: np.ndarray
     tolerance_mm: np.ndarray
     begin: np.ndarray
-    ids: np.ndarray
+    ids: list[str]
 
 
 def tolerance_mm_km(config: Config) -> float:
@@ -79,8 +79,8 @@ def _routes(
     along_km, round_km = length[repeated], np.bincount(loop, length[section])
     pairs, begin = np.arange(0, len(ends) + 1, 2), loop.searchsorted(np.arange(len(round_km) + 1))
     return (
-        _Routes(along_km, tolerance * np.sqrt(along_km), pairs, ids[ends]),
-        _Routes(1.0 * round_km, tolerance * np.sqrt(round_km), begin, ids[node]),
+        _Routes(along_km, tolerance * np.sqrt(along_km), pairs, ids[ends].tolist()),
+        _Routes(1.0 * round_km, tolerance * np.sqrt(round_km), begin, ids[node].tolist()),
     )
 
 
@@ -95,7 +95,7 @@ def _table(
         numbers, places = np.empty((4, listed)), np.empty((listed, 2), np.int64)
         exceeding = _rank(misclosure_mm, *routes[:3], numbers, places)
         _, mm, km, allowed = numbers.tolist()
-        names = [routes.ids[begin:end].tolist() for begin, end in places.tolist()]
+        names = [routes.ids[begin:end] for begin, end in places.tolist()]
     worst = {"epoch": [epoch] * len(mm), "misclosure_mm": mm, "length_km": km}
     worst["tolerance_mm"] = allowed
     return {"count": count, "exceeding": exceeding, "worst": worst}, names

@@ -44,19 +44,24 @@ class Geometry:
     """
 
     def __init__(
-        self, graph: Graph, observations: WeightedLevelling, keep: np.ndarray | None = None
+        self,
+        graph: Graph,
+        observations: WeightedLevelling | LevellingDesign,
+        keep: np.ndarray | None = None,
     ) -> None:
-        levelling, size = observations.levelling, len(graph.benchmarks)
-        _, self.start, self.end = graph.benchmarks.locate(levelling.start, levelling.end)
+        """Equations that are given as such must have one term, and weight only where `keep` is."""
+        count, size = len(observations), len(graph.benchmarks)
+        self.keep = np.ones(count, bool) if keep is None else keep
+        if isinstance(design := observations, WeightedLevelling):
+            design = LevellingDesign.static(design, graph, self.keep)
+        self.start, self.end, self._design = design.node[:count], design.node[count:], design
         self.sigma_mm, self.size = observations.sigma_mm, size
-        self.keep = np.ones(len(observations), bool) if keep is None else keep
         self.weight = self.keep / self.sigma_mm**2
         self.sign = np.where(self.start < self.end, 1.0, -1.0)
-        row_edge = graph.edges(self.start, self.end)
-        runs = np.bincount(row_edge[self.keep], minlength=len(graph.first))
+        runs = np.bincount(design.edge[self.keep], minlength=len(graph.first))
         self.edge = np.flatnonzero(runs)
         # An observation that is left out has no weight, so any section will do for it.
-        self.section = np.maximum(np.cumsum(runs > 0) - 1, 0)[row_edge]
+        self.section = np.maximum(np.cumsum(runs > 0) - 1, 0)[design.edge]
         every = slice(None) if len(self.edge) == len(runs) else self.edge  # a slice copies nothing
         self.first, self.second = graph.first[every], graph.second[every]
         self.runs, self.section_weight = runs[every], self.by_section(self.weight)
@@ -66,7 +71,6 @@ class Geometry:
         parent = self.first[up[node]] + self.second[up[node]] - node
         self._tree = np.array([node, parent, up[node]], np.uint32)  # in order from the roots
         self.dof = int(self.keep.sum() - free.sum())
-        self._design = design = LevellingDesign.static(observations, graph, self.keep)
         normals = Normals.zero(graph, 1).weight
         design.add_normals(normals, graph)
         self.edge_weight = np.maximum(-normals.off.ravel(), 0.0)
@@ -232,7 +236,7 @@ class Geometry:
     def _correlated_section_checks(self) -> Iterator[np.ndarray]:
         """A section's runs may be correlated with any others, so each section takes a solve."""
         weight, count = self._design.weight_matrix(), len(self.start)
-        places = np.tile(np.arange(count), 2), np.append(self.start, self.end)
+        places = np.tile(np.arange(count), 2), self._design.node
         design = sparse.csr_array((np.repeat([-1.0, 1.0], count), places), (count, self.size))
         weighted_design = weight @ design
         entries = self.sign * self.keep, (self.section, np.arange(count))
