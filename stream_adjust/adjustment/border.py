@@ -5,20 +5,24 @@ all share the same columns, so that 300 parts cost no more solves than one.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.elimination import Elimination
-from stream_adjust.adjustment.estimability import Estimability, RowTable
+from stream_adjust.adjustment.estimability import Estimability
+from stream_adjust.adjustment.forms import RowTable
 from stream_adjust.linalg import compiled
-from stream_adjust.linalg.blas import at
+from stream_adjust.linalg.blas import Pointer, at
+from stream_adjust.linalg.jit import inlined
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import Graph, label_components
 
 _ROUNDING = 1e-12  # of a pin's move, which is 1
+_MOST_WITHOUT_LAPACK = 16  # columns
 
 
 class Border:
@@ -69,7 +73,7 @@ class Border:
         node, term = np.nonzero(estimability.pinned)
         slot, used = slots(self.group[node], self.groups)
         shape = (*estimability.active.shape, used.shape[1])
-        self.modes, self.strain = np.zeros(shape), np.zeros(shape)
+        modes, self.strain = np.zeros(shape), np.zeros(shape)
         part = estimability.component
         if estimability.resisted:  # Absolute heights join parts that nothing couples.
             part = np.unique(part * len(part) + coupled, return_inverse=True)[1]
@@ -79,20 +83,22 @@ class Border:
             leader = node[pin.max(axis=1)][part]
             shift = estimability.terms.shift(origin_us, origin_us[leader])
             column = np.append(slot, -1)[pin]
-            _place_modes(self.modes, self.strain, shift, estimability.active, column, part)
+            _place_modes(modes, self.strain, shift, estimability.active, column, part)
         alone = pin[part[node], term] != np.arange(len(node))
-        self.modes[node[alone], term[alone], slot[alone]] = 1.0
+        modes[node[alone], term[alone], slot[alone]] = 1.0
         self.strain[node[alone], term[alone], slot[alone]] = 1.0
         if estimability.resisted:
             moving = np.zeros(used.shape, bool)
             moving[self.group[node], slot] = term > 0
-            self.strain = np.where(moving[self.group, None, :], self.modes, self.strain)
+            self.strain = np.where(moving[self.group, None, :], modes, self.strain)
         if substitution := elimination or estimability.substitution:
-            followed = substitution.times(self.modes)
+            followed = substitution.times(modes)
             if elimination:  # A block moves with its component, but for rounding.
-                followed = np.where(abs(followed - self.modes) < _ROUNDING, self.modes, followed)
-            self.modes, self.strain = followed, self.strain + (followed - self.modes)
+                followed = np.where(abs(followed - modes) < _ROUNDING, modes, followed)
+            modes, self.strain = followed, self.strain + (followed - modes)
         self.strained = bool(self.strain.any())
+        new = np.append(True, (modes[1:] != modes[:-1]).any(axis=(1, 2)))
+        self.modes = RowTable(modes[new], np.cumsum(new) - 1)  # Mostly they all move alike.
         if not self.strained:  # Zeros need no memory.
             self.strain = np.broadcast_to(0.0, shape)
         return used
@@ -131,7 +137,7 @@ class Border:
 
     def condition_rows(self, published: RowTable, spare: int = 0) -> np.ndarray:
         """C, of shape (benchmarks, terms, conditions), followed by `spare` columns of zeros."""
-        n, k, _ = self.modes.shape
+        n, k, _ = self.strain.shape
         rows = np.zeros((n, k, self.size - self.pins + spare))
         _place_rows(unroll(n, k), self._entries, self._shares, *published, self._stated_rows, rows)
         return rows
@@ -140,7 +146,7 @@ class Border:
         self,
         published: RowTable,
         schur: np.ndarray,
-        responses: np.ndarray,
+        responses: RowTable,
         solved: np.ndarray,
         values: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -149,16 +155,24 @@ class Border:
         `schur` has all of S that involves no product with C. `responses` are the pins', and
         `solved` is `K⁻¹ [C b]`.
         """
-        (n, k), outer, misfit = values.shape, np.empty(schur.shape), np.empty(self.goal.shape)
-        square = self.size == 2 * self.pins == 2 * k
-        given = self._entries, self._shares, *published, self._stated_rows, self.group, self.groups
-        vectors, count = (responses, solved, values), len(self._shares)
-        sums, *more = in_ranges(_sums, count, n, unroll(n, k) if square else (), *given, *vectors)
-        scaled = _scaled(sum(more, sums), self.goal, self.counted, schur, outer, misfit)
-        try:
-            return np.linalg.inv(scaled) / outer, misfit
-        except np.linalg.LinAlgError:
-            raise AdjustmentError("the datum and the constraints do not fix one solution") from None
+        (n, k), count = values.shape, len(self._shares)
+        unrolled = unroll(n, k) if self.size == 2 * self.pins == 2 * k else ()
+        given = self._entries, self._shares, *published, self._stated_rows, self.group
+
+        def over(begin: int, stop: int) -> np.ndarray:
+            sums = np.zeros((*self.goal.shape, self.size + 2))
+            _add_sums(begin, stop, unrolled, *given, *responses, solved, values, sums)
+            return sums
+
+        sums, *more = in_ranges(over, count, n)
+        schur, outer, misfit = schur.copy(), np.empty(schur.shape), np.empty(self.goal.shape)
+        _complete(sum(more, sums), self.goal, self.counted, schur, outer, misfit)
+        with suppress(np.linalg.LinAlgError):
+            if self.size > _MOST_WITHOUT_LAPACK:
+                return np.linalg.inv(schur) / outer, misfit
+            if _invert(schur, outer):
+                return schur, misfit
+        raise AdjustmentError("the datum and the constraints do not fix one solution")
 
 
 def _groups(graph: Graph, conditions: Conditions, elimination: Elimination | None) -> np.ndarray:
@@ -223,7 +237,7 @@ def _place_rows(
 
 
 @compiled
-def _sums(
+def _add_sums(
     begin: int,
     stop: int,
     unrolled: Unrolled,
@@ -233,42 +247,48 @@ def _sums(
     index: np.ndarray,
     stated: np.ndarray,
     group: np.ndarray,
-    groups: int,
     responses: np.ndarray,
+    response: np.ndarray,
     solved: np.ndarray,
     values: np.ndarray,
-) -> np.ndarray:
-    """`Cᵀ [responses solved values]` within each group, over some of C's entries."""
+    sums: np.ndarray,
+) -> None:
+    """Sum `Cᵀ [responses solved values]` within each group, over some of C's entries."""
     k, pins = block_size(unrolled, values.shape[1]), block_size(unrolled, responses.shape[2])
     width = block_size(unrolled, solved.shape[2] - 1) + 1
-    sums = np.zeros((groups, width - 1, pins + width + 1))
     for entry in range(begin, stop):
         node, term = entries[0, entry], entries[2, entry]
         row = at(table, (index[node] * k + term) * k) if term < k else at(stated, (term - k) * k)
         target = at(sums, (group[node] * (width - 1) + entries[1, entry]) * (pins + width + 1))
-        for a in range(k):
-            if row[a] != 0.0:
-                own, share = node * k + a, shares[entry] * row[a]
-                for r in range(pins):
-                    target[r] += share * at(responses, own * pins)[r]
-                for r in range(width):
-                    target[pins + r] += share * at(solved, own * width)[r]
-                target[pins + width] += share * at(values, own)[0]
-    return sums
+        left, right = at(responses, response[node] * k * pins), at(solved, node * k * width)
+        share = shares[entry]
+        for r in range(pins):
+            target[r] += share * _dot(unrolled, k, row, at(left, r), pins)
+        for r in range(width):
+            target[pins + r] += share * _dot(unrolled, k, row, at(right, r), width)
+        target[pins + width] += share * _dot(unrolled, k, row, at(values, node * k), 1)
+
+
+@inlined
+def _dot(unrolled: Unrolled, k: int, row: Pointer, column: Pointer, step: int) -> float:
+    total = row[0] * column[0]
+    for a in range(1, block_size(unrolled, k)):
+        total += row[a] * column[a * step]
+    return total
 
 
 @compiled
-def _scaled(
+def _complete(
     sums: np.ndarray,
     goal: np.ndarray,
     counted: np.ndarray,
-    given: np.ndarray,
+    schur: np.ndarray,
     outer: np.ndarray,
     misfit: np.ndarray,
-) -> np.ndarray:
-    """S over `outer`, which evens out its rows, as heights and accelerations differ widely."""
-    size, pins = given.shape[1], given.shape[1] - goal.shape[1]
-    schur, scale = given.copy(), np.empty(size)
+) -> None:
+    """Complete S, and divide it by `outer`, as heights and accelerations differ widely in size."""
+    size, pins = schur.shape[1], schur.shape[1] - goal.shape[1]
+    scale = np.empty(size)
     for g in range(len(schur)):
         for c in range(size - pins):
             own = pins + c
@@ -286,4 +306,31 @@ def _scaled(
             for own in range(size):
                 outer[g, r, own] = scale[r] * scale[own]
                 schur[g, r, own] /= outer[g, r, own]
-    return schur
+
+
+@compiled
+def _invert(matrices: np.ndarray, outer: np.ndarray) -> bool:
+    """Invert in place (Gauss and Jordan), and divide by `outer`. False if a matrix is singular."""
+    size = matrices.shape[1]
+    work = np.empty((size, 2 * size))
+    for g in range(len(matrices)):
+        for a in range(size):
+            for b in range(size):
+                work[a, b], work[a, size + b] = matrices[g, a, b], 1.0 if a == b else 0.0
+        for j in range(size):
+            best, pivot = j, work[j, j]
+            for a in range(j, size):
+                if abs(work[a, j]) > abs(pivot):
+                    best, pivot = a, work[a, j]
+            if pivot == 0.0:
+                return False
+            for b in range(2 * size):
+                work[best, b], work[j, b] = work[j, b], work[best, b] / pivot
+            for a in range(size):
+                ratio = work[a, j] if a != j else 0.0
+                for b in range(2 * size):
+                    work[a, b] -= ratio * work[j, b]
+        for a in range(size):
+            for b in range(size):
+                matrices[g, a, b] = work[a, size + b] / outer[g, a, b]
+    return True

@@ -13,14 +13,18 @@ import numpy as np
 
 from stream_adjust.adjustment.exact import independent
 from stream_adjust.linalg import compiled
+from stream_adjust.model.config import Config
 from stream_adjust.model.terms import Quantity, Terms
-from stream_adjust.model.time import YEAR_US
-from stream_adjust.observations.graph import label_components, no_indices
+from stream_adjust.model.time import YEAR_US, parse_time
+from stream_adjust.observations.graph import Graph, label_components, no_indices
+from stream_adjust.observations.heights import WeightedHeights
+from stream_adjust.observations.levelling import WeightedLevelling
 
 History = tuple[Quantity, ...]
 
 _NEVER = np.iinfo(np.int64).max
 _LEAST_MONTHS = 3
+_FELT = 0.2  # the share of the least σ from which motion during a campaign matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +243,60 @@ def _histories_with(
         new = _merged(terms, old, quantities) if used >= count else old
         renumber[used] = table.setdefault(new, len(table))
     return renumber[code], tuple(table)
+
+
+def is_prolonged(epoch: WeightedLevelling | WeightedHeights, config: Config) -> bool:
+    """Whether plausible motion during an epoch would show in its observations."""
+    span = (epoch.span_us[1] - epoch.span_us[0]) / YEAR_US
+    if config.model == "static" or not span:
+        return False
+    return bool(config.alerts.plausible_velocity_mm_yr * span > _FELT * epoch.sigma_mm.min())
+
+
+def counted_time(config: Config, epoch_us: int, time_us: np.ndarray) -> int:
+    """The epoch's time; or a given knot, if the campaign was under way at it."""
+    if config.model != "piecewise":
+        return epoch_us
+    first, last = time_us.min(), time_us.max()
+    during = [knot for knot in map(parse_time, config.knots) if first <= knot <= last]
+    return min(during, key=lambda knot: abs(knot - epoch_us), default=epoch_us)
+
+
+def counted_heights(
+    terms: Terms, counted_us: int, time_us: np.ndarray
+) -> dict[Quantity, np.ndarray | slice]:
+    """What the rows of an epoch count as having observed.
+
+    That is the height at the epoch's time, but with the steps up to each row's own time.
+    """
+    if not terms.steps:
+        return {Quantity("height", counted_us): slice(None)}
+    steps = sorted(step.time_us for step in terms.steps)
+    usual, side = (np.searchsorted(steps, own, side="right") for own in (counted_us, time_us))
+    # Any time on a side can stand for it, but 0, which would mean the epoch's own.
+    marks = [steps[0] - 1 or -1, *(step or 1 for step in steps)]
+    return {
+        Quantity("height", counted_us, 0 if own == usual else marks[own]): side == own
+        for own in np.unique(side).tolist()
+    }
+
+
+def components(graph: Graph, coverage: Coverage) -> np.ndarray:
+    """Label the parts that levelling connects, in order of their first benchmark."""
+    history, histories = coverage.history, coverage.histories
+    return graph.remember(
+        "components",
+        (history, histories),
+        lambda: connected(graph, np.array(list(map(bool, histories))), history),
+    )
+
+
+def connected(graph: Graph, chosen: np.ndarray, history: np.ndarray) -> np.ndarray:
+    """Label the parts that the edges with a `chosen` history connect."""
+    edges = chosen[history]
+    if edges.all():
+        return graph.coupled
+    return label_components(len(graph.benchmarks), graph.first[edges], graph.second[edges])
 
 
 def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:

@@ -206,13 +206,10 @@ class Level(NamedTuple):
             np.copyto(goal_mm, goal, where=total > 0)
         return cls(label, share, goal_mm)
 
-    def shift(self, heights_mm: np.ndarray) -> np.ndarray:
-        """The constant that puts each benchmark's part at its level."""
-        return np.bincount(self.label, self.share * (self.goal_mm - heights_mm))[self.label]
-
 
 def level_shift(
     config: Config, benchmarks: Benchmarks, sets: DatumSets, heights_mm: np.ndarray
 ) -> np.ndarray:
-    """`Level.shift`, for a level that is needed once."""
-    return Level.of(config, benchmarks, sets).shift(heights_mm)
+    """The constant that puts each benchmark's part at its `Level`."""
+    label, share, goal_mm = Level.of(config, benchmarks, sets)
+    return np.bincount(label, share * (goal_mm - heights_mm))[label]

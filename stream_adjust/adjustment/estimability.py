@@ -13,21 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.conditions import Conditions
-from stream_adjust.adjustment.coverage import Coverage, padded
+from stream_adjust.adjustment.coverage import Coverage, components, connected, padded
 from stream_adjust.adjustment.datum import DatumSets, choose_sets
 from stream_adjust.adjustment.exact import dot, exact_row, independent
 from stream_adjust.adjustment.height_ties import equivalent_network
 from stream_adjust.adjustment.merged_datum import merged_datum, merges_segments, spanned_rates
 from stream_adjust.adjustment.rate_substitution import RateSubstitution
 from stream_adjust.adjustment.ties import PRECEDENCE, Ties, random_residues
-from stream_adjust.linalg import compiled
-from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.observations.graph import (
     Graph,
-    Origins,
     best_of_each,
-    label_components,
     no_indices,
 )
 
@@ -41,42 +37,6 @@ class InterpolatedMotion(NamedTuple):
     benchmarks: np.ndarray
     times: list[int]
     kept: list[int]
-
-
-class RowTable(NamedTuple):
-    """Some rows of coefficients for each benchmark i, as `table[index[i]]`. Most share theirs."""
-
-    table: np.ndarray
-    index: np.ndarray
-
-    @classmethod
-    def of(cls, rows: np.ndarray) -> "RowTable":
-        """That of one row for each benchmark."""
-        return cls(
-            np.ascontiguousarray(rows, float).reshape(len(rows), 1, -1), np.arange(len(rows))
-        )
-
-    def times(self, values: np.ndarray) -> np.ndarray:
-        """Each benchmark's rows times its values, in the shape (rows, benchmarks)."""
-        products = np.empty((self.table.shape[1], len(values)))
-        _products(unroll(*values.shape), *self, np.ascontiguousarray(values), products)
-        return products
-
-
-@compiled
-def _products(
-    unrolled: Unrolled,
-    table: np.ndarray,
-    index: np.ndarray,
-    values: np.ndarray,
-    products: np.ndarray,
-) -> None:
-    for row in range(len(products)):
-        for node in range(len(index)):
-            own, total = index[node], 0.0
-            for a in range(block_size(unrolled, values.shape[1])):
-                total += table[own, row, a] * values[node, a]
-            products[row, node] = total
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,45 +89,6 @@ class Estimability:
                     for share, time in zip(shares, times, strict=True)
                 )
         return rows
-
-    def published_rows(self, time_us: int, origins: Origins) -> RowTable:
-        """For each term, the coefficients of the value that a result gives for it."""
-        basis, index = origins.basis(self.terms, time_us), origins.index
-        table, size = np.zeros((*basis.shape, basis.shape[1])), basis.shape[1]
-        table.reshape(len(basis), -1)[:, :: size + 1] = 1.0
-        table[:, 0] = basis
-        if self.terms.acceleration:
-            rate = self.terms.rate_column(time_us)
-            table[:, rate, rate + 1] = basis[:, rate]
-        earlier = self.height_time_us != time_us
-        if not (np.count_nonzero(earlier) or self.interpolated):
-            return RowTable(table, index)
-        odd = np.concatenate([np.flatnonzero(earlier), *(own[0] for own in self.interpolated)])
-        odd, origin_us, index = np.unique(odd), origins.times_us[index], index.copy()
-        own, earlier = table[index[odd]], earlier[odd]
-        for column, quantity in enumerate(self.terms.quantities(time_us) * bool(self.interpolated)):
-            own[:, column] = self.rows(quantity, origin_us)[odd]
-        dated = odd[earlier]
-        own[earlier, 0] = self.terms.basis(self.height_time_us[dated], origin_us[dated])
-        index[odd] = len(table) + np.arange(len(odd))
-        return RowTable(np.concatenate([table, own]), index)
-
-
-def components(graph: Graph, coverage: Coverage) -> np.ndarray:
-    """Label the parts that levelling connects, in order of their first benchmark."""
-    history, histories = coverage.history, coverage.histories
-    return graph.remember(
-        "components",
-        (history, histories),
-        lambda: _connect(graph, np.array(list(map(bool, histories))), history),
-    )
-
-
-def _connect(graph: Graph, chosen: np.ndarray, history: np.ndarray) -> np.ndarray:
-    edges = chosen[history]
-    if edges.all():
-        return graph.coupled
-    return label_components(len(graph.benchmarks), graph.first[edges], graph.second[edges])
 
 
 def find_estimable(
@@ -251,7 +172,7 @@ def _decide(
     def find_clusters() -> tuple[np.ndarray, np.ndarray]:
         # An edge is rigid if its epochs determine every term of the motion between its ends.
         rigid = np.array([len(independent(terms, own)) == len(terms) for own in histories])
-        return rigid, _connect(graph, rigid, history)
+        return rigid, connected(graph, rigid, history)
 
     observed = terms, history, histories
     rigid, labels = graph.remember(("clusters", topic), observed, find_clusters)

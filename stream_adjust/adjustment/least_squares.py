@@ -20,6 +20,7 @@ from stream_adjust.linalg import BlockMatrix, Factor, Symbolic, compiled
 from stream_adjust.observations.graph import Graph
 
 _MOST_PASSES = 6
+_SMALL_FACTOR = 100_000  # numbers; there is always room for so few
 
 
 class Rows(Protocol):
@@ -146,7 +147,8 @@ class NormalFactor(Factor):
     """A normal matrix, factored with all but its `free` unknowns held. Holding sets the datum."""
 
     def __init__(self, symbolic: Symbolic, weight: BlockMatrix, free: np.ndarray) -> None:
-        check_memory(symbolic, free.shape[1])
+        if (symbolic.line_blocks + symbolic.front_blocks) * free.shape[1] ** 2 > _SMALL_FACTOR:
+            check_memory(symbolic, free.shape[1])
         super().__init__(symbolic, weight, free)
 
     @cached_property

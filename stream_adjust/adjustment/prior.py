@@ -10,8 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from stream_adjust.adjustment.conditions import NO_CONDITIONS, Conditions
-from stream_adjust.adjustment.coverage import Coverage, HeightCoverage, padded
-from stream_adjust.adjustment.estimability import components
+from stream_adjust.adjustment.coverage import Coverage, HeightCoverage, components, padded
 from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.linalg import compiled
 from stream_adjust.linalg.blas import at

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.chain.system import ChainSystem
+from stream_adjust.adjustment.forms import bilinear_forms, grouped_forms, project
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.linalg import BlockMatrix, compiled
 from stream_adjust.observations.graph import Graph
@@ -83,7 +83,7 @@ def propagated_cofactors(
     blocks = [np.diag(diagonal[block.rows]) for block in design.blocks]
     if blocks:
         given = inverse.diagonal, inverse.off, design.node, design.rows, *design.cross_pairs(graph)
-        cross = kernels.bilinear_forms(*given).reshape(4, -1).sum(axis=0)
+        cross = bilinear_forms(*given).reshape(4, -1).sum(axis=0)
         for block in blocks:
             upper = np.triu_indices(len(block), 1)
             block[upper] = block[upper[::-1]] = cross[: len(upper[0])]
@@ -100,13 +100,13 @@ def adjusted_cofactors(
         return system.adjusted_cofactors(design)
     diagonal, blocks = propagated_cofactors(system.pinned_inverse, design, solution.prior.graph)
     # A datum alone moves no adjusted observation. Held terms and other conditions can.
-    if system.strained or len(system.conditions):
-        border = kernels.project(design.node, design.rows, system.columns)
+    if system.strained or system.conditions.rows:
+        border = project(design.node, design.rows, system.columns)
         border, group = border[:count] + border[count:], system.group[design.node[:count]]
         if len(system.inverse) == 1:  # Gravity makes the border wide enough to need BLAS.
             diagonal += np.einsum("nr,nr->n", border @ system.inverse[0], border)
         else:
-            diagonal += kernels.grouped_forms(group, system.inverse, border)
+            diagonal += grouped_forms(group, system.inverse, border)
         for block, members in zip(blocks, (block.rows for block in design.blocks), strict=True):
             block += border[members] @ system.inverse[group[members[0]]] @ border[members].T
     return diagonal, blocks

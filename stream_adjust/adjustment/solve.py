@@ -5,19 +5,16 @@ summed by group, so that a group's variance component can change later without r
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from stream_adjust.adjustment.campaigns import with_open_motion
 from stream_adjust.adjustment.chain.prior import ChainPrior
 from stream_adjust.adjustment.chain.solve import solve_chain
-from stream_adjust.adjustment.conditions import NO_CONDITIONS
-from stream_adjust.adjustment.constraints import stated_conditions
 from stream_adjust.adjustment.coverage import Coverage
-from stream_adjust.adjustment.datum import Level, datum_weights, given_terms
-from stream_adjust.adjustment.estimability import RowTable, find_estimable
+from stream_adjust.adjustment.datum import Level
+from stream_adjust.adjustment.forms import set_level
 from stream_adjust.adjustment.least_squares import (
     NormalFactor,
     Normals,
@@ -25,12 +22,14 @@ from stream_adjust.adjustment.least_squares import (
     summed,
     transformed,
 )
-from stream_adjust.adjustment.open_terms import open_terms
 from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
+from stream_adjust.adjustment.plan import Plan, plan_for
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.system import System
 from stream_adjust.linalg import BlockMatrix
+from stream_adjust.linalg.matrix import unroll
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.levelling import LevellingDesign
@@ -77,17 +76,18 @@ def solve(
     def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         nonlocal of_conditions
         values, step, of_conditions = system.correction(right_hand_side, values)
-        values[:, 0] += level.shift(heights.times(values)[0])
+        set_level(
+            unroll(*values.shape), *level, *system.published_rows, values, np.zeros(len(values) + 1)
+        )
         return values, step
 
-    of_conditions, (table, index) = 0.0, system.published_rows
-    heights = RowTable(np.ascontiguousarray(table[:, :1]), index)
+    of_conditions = 0.0
     given = prior.config, prior.graph.benchmarks, system.estimability.datum, coverage.heights
     level = prior.graph.remember(("level", options.terms is None), given, lambda: Level.of(*given))
     values, (_, vtpv, parts) = iterate(values, normals_about, corrected)
     if not math.isfinite(vtpv + np.vdot(values, values)):
         raise AdjustmentError("the solution is not finite; check the weights and the times")
-    posterior = replace(prior, values=in_all_terms(values), coverage=coverage, normals=parts)
+    posterior = with_fields(prior, values=in_all_terms(values), coverage=coverage, normals=parts)
     vtpv += of_conditions
     if (nuisance := system.estimability.nuisance) is not None:
         vtpv += float(np.vdot(nuisance, values**2))
@@ -113,7 +113,7 @@ def at_rest(solution: Solution) -> tuple[float, int]:
     This is the null hypothesis of the deformation test (Li et al., 26).
     """
     prior, still = solution.prior, Terms(steps=tuple(s for s in solution.terms.steps if s.points))
-    plain = not (prior.chained or still.steps or len(solution.system.conditions))
+    plain = not (prior.chained or still.steps or solution.system.conditions.rows)
     if not plain or len(prior.normals) > 1 or prior.factors:
         null = solve(prior, replace(solution.options, terms=still, zero=None))
         return null.vtpv, null.dof
@@ -156,36 +156,36 @@ def _set_up(
     prior: Prior, coverage: Coverage, weight: BlockMatrix, options: SolveOptions
 ) -> tuple[System, np.ndarray]:
     """Factor the equations of the open terms, and start these from the stored solution."""
-    config, graph = prior.config, prior.graph
-    terms = open_terms(options.terms or prior.terms, coverage)
     # A trial of other terms or fewer constraints must not displace the plan of the usual solve.
-    topic = options.terms is None, len(config.constraints)
-
-    def given() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        weights = datum_weights(config.datum, graph.benchmarks)
-        return *given_terms(config.datum, terms, graph.benchmarks), weights
-
-    absent, heights, shares = graph.remember(("given", topic), (config.datum, terms), given)
-    absent = absent if options.zero is None else absent | options.zero
-    shares = shares if options.datum_weights is None else options.datum_weights
-    conditions, stated = NO_CONDITIONS, config.constraints or config.datum.kind == "weighted"
-    if stated or prior.absolute.rows or options.conditions.rows:
-        absent = absent.copy()
-        conditions = stated_conditions(prior, coverage, terms, absent, options.conditions)
-    estimability = find_estimable(graph, coverage, terms, absent, shares, conditions, topic)
-    if coverage.prolonged or terms.steps:
-        estimability = with_open_motion(estimability, absent, coverage, config)
+    topic = options.terms is None, len(prior.config.constraints)
+    estimability, conditions, given_mm = _plan(prior, coverage, options, topic)
     values = prior.values
-    if terms != prior.terms:
+    if (terms := estimability.terms) != prior.terms:
         embedding = prior.terms.embedding(terms)
         weight, values = transformed(weight, embedding), values[:, embedding.argmax(axis=0)]
-    system = System(
-        graph, weight, estimability, conditions, coverage.time_us, coverage.origin_us, topic
-    )
+    times = coverage.time_us, coverage.origin_us
+    system = System(prior.graph, weight, estimability, conditions, *times, topic)
     if np.count_nonzero(active := system.estimability.active) < active.size:
         values = np.where(active, values, 0.0)
-        values[:, 0] += np.where(absent[:, 0], heights, 0.0)
+        values[:, 0] += given_mm
     return system, np.ascontiguousarray(system.impose(values))
+
+
+def _plan(prior: Prior, coverage: Coverage, options: SolveOptions, topic: Hashable) -> Plan:
+    """Once every section determines every term, only a change of the network changes the plan."""
+    config, terms, histories = prior.config, prior.terms, coverage.histories
+    stated = config.constraints or config.datum.kind == "weighted" or prior.absolute.rows
+    dated = terms.knots or terms.steps or terms.annual or coverage.prolonged or coverage.heights
+    if stated or dated or options.conditions.rows or set(map(len, histories)) != {0, len(terms)}:
+        return plan_for(prior, coverage, options, topic)
+    missed = coverage.epochs[0] - coverage.epochs
+    own, conditions, given_mm = prior.graph.remember(
+        ("plan", topic),
+        (config, terms, options, coverage.history, histories, missed),
+        lambda: plan_for(prior, coverage, options, topic),
+    )
+    now = np.full(len(missed), coverage.time_us)
+    return Plan(with_fields(own, height_time_us=now), conditions, given_mm)
 
 
 def _normals_at(

@@ -14,46 +14,26 @@ Where many conditions are on single benchmarks or blocks, K takes them: see `loc
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment import kernels
 from stream_adjust.adjustment.border import Border
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.elimination import Elimination
-from stream_adjust.adjustment.estimability import Estimability, RowTable
+from stream_adjust.adjustment.estimability import Estimability
+from stream_adjust.adjustment.forms import ROUNDING, Covariance, RowTable, grouped_products
 from stream_adjust.adjustment.least_squares import NormalFactor
 from stream_adjust.adjustment.local_conditions import LocalConditions, find_local
 from stream_adjust.adjustment.rate_substitution import RateSubstitution, SubstitutedFactor
 from stream_adjust.linalg import BlockMatrix, compiled
-from stream_adjust.linalg.blas import at, local
+from stream_adjust.linalg.blas import at
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.linalg.threads import in_ranges
 from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError, name_some
-from stream_adjust.observations.graph import Graph
+from stream_adjust.observations.graph import Graph, Origins
 
-_ROUNDING = 1e-11  # a variance this much smaller than the parts that it is summed from is zero
-_MOST_WITHOUT_BLAS = 12  # columns of a border
 _SLIGHT = 2.0**-100  # a coupling whose square is lost in rounding beside any weight
-
-
-class Covariance(NamedTuple):
-    """A matrix whose block at benchmark i is `own[i] + X[i] middle[group[i]] X[i]ᵀ`.
-
-    X is `[-left right]`, cut to the size of `middle`.
-    """
-
-    own: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-    middle: np.ndarray
-
-    def columns(self) -> np.ndarray:
-        """X."""
-        right = self.right[:, :, : self.middle.shape[1] - self.left.shape[2]]
-        return np.concatenate([-self.left, right], axis=2)
 
 
 class System:
@@ -93,22 +73,23 @@ class System:
     ) -> None:
         while True:  # Give up any term whose pivot is lost in rounding.
             local = None
-            if len(conditions) and not dense:
+            if conditions.rows and not dense:
                 local = find_local(graph, weight, estimability, conditions, origin_us)
             elimination = local.elimination if local else None
+            rates = estimability.substitution if estimability.terms.knots else None
             normals = pinned_normals(weight, estimability, local)
-            self.factor = _factor(graph, *normals, elimination or estimability.substitution)
+            self.factor = _factor(graph, *normals, elimination or rates)
             if not np.count_nonzero(self.factor.dropped):
                 break
             _check_heights(graph, self.factor.dropped[:, 0])
             estimability = estimability.without(self.factor.dropped)
         self.weight, self.estimability = weight, estimability
-        self.conditions, self.local = conditions, local
+        self.conditions, self.local, self._substitution = conditions, local, elimination or rates
         self.bordered = bordered = local.others if local else conditions
-        if len(conditions):
+        if conditions.rows:
             _check_width(bordered, estimability.active.size)
             self.bordered = bordered = bordered.dense()
-        self.published_rows = estimability.published_rows(time_us, graph.origins(origin_us))
+        self.published_rows = _published_rows(estimability, time_us, graph.origins(origin_us))
         self._border = border = graph.remember(
             ("border", topic),
             (estimability.datum, bordered, origin_us, elimination),
@@ -118,7 +99,7 @@ class System:
         self.pins = border.pins  # the first columns of the border
         self.stated = border.stated  # the group and column of each condition in the border
         # The number of conditions less that of the unknowns.
-        self.redundancy = border.redundancy + len(conditions) - len(bordered)
+        self.redundancy = border.redundancy + len(conditions.rows) - len(bordered.rows)
         self._responses, self._schur = border.modes, border.schur
         self._solved: np.ndarray | None = None
         if self.strained:
@@ -126,16 +107,17 @@ class System:
 
     def _give_way(self, border: Border) -> None:
         """Moving a pin changes observed differences here, so the free terms give way to it."""
+        modes = border.modes.dense()
         self._weighted_strain = levelled = self.weight.multiply(border.strain)
         if self.local:
-            stated = self.local.weight.multiply(border.modes)
+            stated = self.local.weight.multiply(modes)
             self._weighted_strain = levelled + stated
         giving_way = self.factor.solve(self._weighted_strain)
-        self._responses, self._schur = border.modes - giving_way, border.schur.copy()
+        self._responses, self._schur = RowTable.of(modes - giving_way), border.schur.copy()
         of_pins = self._schur[:, : self.pins, : self.pins]
         of_pins += self.products(border.strain - giving_way, levelled)
         if self.local:
-            of_pins += self.products(self._responses, stated)
+            of_pins += self.products(self._responses.table, stated)
 
     @cached_property
     def published(self) -> list[np.ndarray]:
@@ -146,22 +128,24 @@ class System:
     @cached_property
     def columns(self) -> np.ndarray:
         """X, of shape (benchmarks, terms, border)."""
+        return self._covariance(np.zeros(0)).columns()
+
+    def _covariance(self, own: np.ndarray) -> Covariance:
         assert self._solved is not None
-        return np.concatenate([-self._responses, self._solved[:, :, :-1]], axis=2)
+        return Covariance(own, self._responses, self._solved, self.inverse, self.group)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`leftᵀ right` within each group, for arrays of shape (benchmarks, terms, r)."""
         if self._border.groups > 1:
-            return kernels.grouped_products(self.group, self._border.groups, left, right)
+            return grouped_products(self.group, self._border.groups, left, right)
         size = left.shape[0] * left.shape[1]
         return (left.reshape(size, -1).T @ right.reshape(size, -1))[None]
 
     def impose(self, values: np.ndarray) -> np.ndarray:
         """Starting values for `correction`, in which the terms that follow others do so."""
-        if self.local and self.local.elimination:
-            return self.local.elimination.impose(values)
-        rates = self.estimability.substitution
-        return rates.times(values) if rates else values
+        if isinstance(own := self._substitution, Elimination):
+            return own.impose(values)
+        return own.times(values) if own else values
 
     def correction(
         self, right_hand_side: np.ndarray, values: np.ndarray
@@ -177,7 +161,7 @@ class System:
         if self.local:
             stated = self.local.normals(values)[0]
             whole = whole + stated
-            right[:, :pins] = self.products(border.modes, stated[:, :, None])
+            right[:, :pins] = self.products(border.modes.dense(), stated[:, :, None])
         if (solved := self._solved) is None:
             solved = border.condition_rows(self.published_rows, spare=1)
             solved[:, :, -1] = whole
@@ -191,9 +175,9 @@ class System:
         self.inverse, right[:, pins:, 0] = border.reduce(self.published_rows, self._schur, *vectors)
         unknowns, moved, vtpv = self.inverse @ right, np.empty((n, k)), 0.0
         unrolled = unroll(n, k) if border.size == 2 * pins == 2 * k else ()
-        given = unrolled, self.group, self._responses, solved, unknowns, values, moved
+        given = unrolled, self.group, *self._responses, solved, unknowns, values, moved
         largest = max(in_ranges(_step, n, n, *given))
-        if len(self.bordered):  # Their residuals are their cofactor times their multipliers.
+        if self.bordered.rows:  # Their residuals are their cofactor times their multipliers.
             multipliers = unknowns[:, pins:, 0][border.stated]
             vtpv = float(multipliers @ self.bordered.cofactor @ multipliers)
         return moved, largest, vtpv + (self.local.normals(moved)[1] if self.local else 0.0)
@@ -257,41 +241,49 @@ class System:
         corner = factor.selected_inverse().diagonal[:, :size, -size:]
         return (corner + corner.mT) / (2 * _SLIGHT**2)
 
-    def forms(self, rows: RowTable, covariance: "Covariance") -> np.ndarray:
-        """The variance of each benchmark's rows, of shape (rows, benchmarks). Rounding gives 0."""
-        (n, k, r), own, size = covariance.left.shape, covariance.own, covariance.middle.shape[1]
-        forms = np.zeros((rows.table.shape[1], n))
-        if self._border.groups == 1 and size > _MOST_WITHOUT_BLAS:
-            columns = covariance.columns()
-            for row, form in enumerate(forms):
-                border = kernels.project(np.arange(n), rows.table[rows.index, row], columns)
-                form[:] = np.einsum("nr,nr->n", border @ covariance.middle[0], border)
-            covariance = Covariance(own, *(np.zeros((n, k, 0)),) * 2, np.zeros((1, 0, 0)))
-        unrolled = unroll(n, k) if covariance.middle.shape[1] == 2 * r == 2 * k else ()
-        in_ranges(_add_forms, n, n, unrolled, *rows, self.group, *covariance, forms)
-        return forms
-
     def cofactors(self, rows: np.ndarray) -> np.ndarray:
         """The cofactor of `rows[i] · y[i]` for each benchmark i."""
         return self.table_cofactors(RowTable.of(rows))[0]
 
     def table_cofactors(self, rows: RowTable) -> np.ndarray:
         """The same for several rows of each benchmark, in the shape (rows, benchmarks)."""
-        assert self._solved is not None
-        own = np.ascontiguousarray(self.pinned_inverse.diagonal)
-        total = self.forms(rows, Covariance(own, self._responses, self._solved, self.inverse))
+        total = self._covariance(np.ascontiguousarray(self.pinned_inverse.diagonal)).variances(rows)
         if self.local:  # A term that follows a pin has no part in K⁻¹ to be compared with.
             weight = np.einsum("naa->na", self.weight.diagonal)[:, None]
-            least = (rows.table[rows.index] ** 2 / np.where(weight > 0, weight, np.inf)).max(axis=2)
-            total[total <= _ROUNDING * least.T] = 0.0
+            least = (rows.dense() ** 2 / np.where(weight > 0, weight, np.inf)).max(axis=2)
+            total[total <= ROUNDING * least.T] = 0.0
         return total
+
+
+def _published_rows(estimability: Estimability, time_us: int, origins: Origins) -> RowTable:
+    """For each term, the coefficients of the value that a result gives for it."""
+    terms = estimability.terms
+    basis, index = origins.basis(terms, time_us), origins.index
+    table, size = np.zeros((*basis.shape, basis.shape[1])), basis.shape[1]
+    table.reshape(len(basis), -1)[:, :: size + 1] = 1.0
+    table[:, 0] = basis
+    if terms.acceleration:
+        rate = terms.rate_column(time_us)
+        table[:, rate, rate + 1] = basis[:, rate]
+    earlier = estimability.height_time_us != time_us
+    if not (np.count_nonzero(earlier) or estimability.interpolated):
+        return RowTable(table, index)
+    odd = np.concatenate([np.flatnonzero(earlier), *(own[0] for own in estimability.interpolated)])
+    odd, origin_us, index = np.unique(odd), origins.times_us[index], index.copy()
+    own, earlier = table[index[odd]], earlier[odd]
+    for column, quantity in enumerate(terms.quantities(time_us) * bool(estimability.interpolated)):
+        own[:, column] = estimability.rows(quantity, origin_us)[odd]
+    dated = odd[earlier]
+    own[earlier, 0] = terms.basis(estimability.height_time_us[dated], origin_us[dated])
+    index[odd] = len(table) + np.arange(len(odd))
+    return RowTable(np.concatenate([table, own]), index)
 
 
 def pinned_normals(
     weight: BlockMatrix, estimability: Estimability, local: LocalConditions | None = None
 ) -> tuple[BlockMatrix, np.ndarray]:
     """K, with the weights of the nuisance parameters and the local conditions; and its unknowns."""
-    free, nuisance = estimability.active & ~estimability.pinned, estimability.nuisance
+    free, nuisance = estimability.active > estimability.pinned, estimability.nuisance
     if local:
         weight = replace(weight, diagonal=weight.diagonal + local.weight.diagonal)
         free = free & ~local.elimination.eliminated if local.elimination else free
@@ -339,6 +331,7 @@ def _step(
     unrolled: Unrolled,
     group: np.ndarray,
     responses: np.ndarray,
+    index: np.ndarray,
     solved: np.ndarray,
     unknowns: np.ndarray,
     values: np.ndarray,
@@ -349,8 +342,9 @@ def _step(
     width, largest = block_size(unrolled, solved.shape[2] - 1), 0.0
     for node in range(begin, stop):
         own = at(unknowns, group[node] * (pins + width))
-        for row in range(node * k, node * k + k):
-            left, right, step = at(responses, row * pins), at(solved, row * (width + 1)), 0.0
+        for a in range(k):
+            row, step = node * k + a, 0.0
+            left, right = at(responses, (index[node] * k + a) * pins), at(solved, row * (width + 1))
             for r in range(pins):
                 step += left[r] * own[r]
             for r in range(width):
@@ -358,50 +352,3 @@ def _step(
             step += right[width]
             at(moved, row)[0], largest = at(values, row)[0] + step, max(largest, abs(step))
     return largest
-
-
-@compiled
-def _add_forms(
-    begin: int,
-    stop: int,
-    unrolled: Unrolled,
-    table: np.ndarray,
-    index: np.ndarray,
-    group: np.ndarray,
-    own: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    middle: np.ndarray,
-    forms: np.ndarray,
-) -> None:
-    """Add the quadratic forms of a `RowTable` with a `Covariance` to `forms`."""
-    k, split = block_size(unrolled, own.shape[1]), block_size(unrolled, left.shape[2])
-    size, count = split + block_size(unrolled, middle.shape[1] - split), table.shape[1]
-    work = np.empty(size + 1)
-    u, v = local(unrolled, work, 0), local(unrolled, work, split)
-    for node in range(begin, stop):
-        block, inner = at(own, node * k * k), at(middle, group[node] * size * size)
-        for number in range(count):
-            row, direct, total = at(table, (index[node] * count + number) * k), 0.0, 0.0
-            for r in range(split):
-                u[r] = 0.0
-            for r in range(size - split):
-                v[r] = 0.0
-            for a in range(k):
-                if row[a] != 0.0:
-                    for b in range(k):
-                        direct += row[a] * row[b] * block[a * k + b]
-                    for r in range(split):
-                        u[r] -= row[a] * at(left, (node * k + a) * split)[r]
-                    for r in range(size - split):
-                        v[r] += row[a] * at(right, (node * k + a) * right.shape[2])[r]
-            for r in range(size):
-                product = 0.0
-                for s in range(split):
-                    product += inner[r * size + s] * u[s]
-                for s in range(size - split):
-                    product += inner[r * size + split + s] * v[s]
-                total += product * (u[r] if r < split else v[r - split])
-            total += direct + forms[number, node]
-            forms[number, node] = total if total > _ROUNDING * direct else 0.0
-    work[0] = 0.0  # Pointers do not keep an array alive.

@@ -10,11 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_adjust.adjustment import kernels
-from stream_adjust.adjustment.campaigns import counted_heights, counted_time, is_prolonged
 from stream_adjust.adjustment.chain.prior import beyond_the_chain
 from stream_adjust.adjustment.chain.solve import solve_chain
-from stream_adjust.adjustment.coverage import Coverage
+from stream_adjust.adjustment.coverage import Coverage, counted_heights, counted_time, is_prolonged
 from stream_adjust.adjustment.heights import (
     coupled_graph,
     covered,
@@ -26,6 +24,7 @@ from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
 from stream_adjust.adjustment.prior import HEIGHTS_GROUP, Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
+from stream_adjust.linalg import compiled
 from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import Graph
@@ -144,7 +143,7 @@ def _with_rough_heights(
     The prior gives them no weight, so it means the same whatever their values are.
     """
     height, values = prior.values[:, 0].copy(), prior.values.copy()
-    kernels.carry_heights(height, known, *np.split(node, 2), 1000 * epoch.levelling.dh_m)
+    _carry_heights(height, known, *np.split(node, 2), 1000 * epoch.levelling.dh_m)
     values[:, 0] = height
     return replace(prior, values=values)
 
@@ -172,3 +171,17 @@ def _check_size(prior: Prior, graph: Graph) -> None:
             f"size is {most}; list fewer knots in `knots` instead of one per epoch, use fewer "
             'steps, or set model = "acceleration"'
         )
+
+
+@compiled
+def _carry_heights(
+    height: np.ndarray, known: np.ndarray, start: np.ndarray, end: np.ndarray, rise: np.ndarray
+) -> None:
+    """Carry heights to unknown benchmarks, as far as a walk down the rows and back gets."""
+    for visit in range(2 * len(rise)):
+        row = min(visit, 2 * len(rise) - 1 - visit)
+        one, other = start[row], end[row]
+        if known[one] and not known[other]:
+            height[other], known[other] = height[one] + rise[row], True
+        elif known[other] and not known[one]:
+            height[one], known[one] = height[other] - rise[row], True

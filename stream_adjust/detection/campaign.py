@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from stream_adjust.adjustment.campaigns import is_prolonged
-from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.coverage import is_prolonged, padded
 from stream_adjust.model.config import Config
 from stream_adjust.noise.series import SeriesMemory, velocities
 from stream_adjust.observations.graph import Graph

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
-from stream_adjust.adjustment.estimability import RowTable
+from stream_adjust.adjustment.forms import RowTable
 from stream_adjust.adjustment.prior import HEIGHTS_GROUP, Prior
 from stream_adjust.adjustment.residuals import design_of
 from stream_adjust.adjustment.solution import Solution
@@ -252,7 +252,7 @@ def _by_leverage(
     (shares, own), cofactor = geometry.datum(weights), np.empty(len(prior))
     most = _with_leverage(solution.published(0)[1], own, cofactor)
     plain = not (prior.terms.knots or prior.terms.steps or prior.terms.annual)
-    exact = same_survey and plain and not system.strained and not len(system.conditions)
+    exact = same_survey and plain and not system.strained and not system.conditions.rows
     exact = exact and not prior.config.constraints and len(prior.config.datum.heights_m) <= 1
     if not exact and not most < _SLIGHT:
         return None

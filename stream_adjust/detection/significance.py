@@ -126,7 +126,8 @@ def variance_test(vtpv: float, dof: int, alpha: float) -> Test | None:
     """Whether `vᵀPv` fits the a priori standard deviations; two-sided."""
     if dof <= 0:
         return None
-    p = 2 * min(special.chdtrc(dof, vtpv), special.chdtr(dof, vtpv))
+    upper = special.chdtrc(dof, vtpv)
+    p = 2 * (min(upper, 1 - upper) if upper < 0.99 else special.chdtr(dof, vtpv))
     return _test(vtpv, dof, p, alpha)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment.campaigns import counted_heights
+from stream_adjust.adjustment.coverage import counted_heights
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.removal import Removal
 from stream_adjust.screening import Finding, Screening

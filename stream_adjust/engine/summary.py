@@ -2,7 +2,6 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from stream_adjust.detection.significance import (
 from stream_adjust.engine.notes import constraint_warnings, describe_datum, point_notes
 from stream_adjust.model.columns import text_array
 from stream_adjust.model.config import DEFAULT_NETWORK, Config
+from stream_adjust.model.copying import with_fields
 from stream_adjust.model.epoch import Epoch
 from stream_adjust.model.result import Columns, Result, stacked
 from stream_adjust.model.terms import Quantity
@@ -83,38 +83,16 @@ def _no_solution(config: Config) -> dict[str, Any]:
     }
 
 
-class _Widened(Uncertainty):
-    """Standard deviations that also allow for gross errors which had to be kept."""
-
-    def __init__(self, solution: Solution, history: History | None) -> None:
-        super().__init__(solution)
-        config, self.responses = solution.prior.config, None
-        plain = config.outliers != "reject" or config.noise.model == "none"
-        if history is not None and history.epochs and solution.terms.rate and not plain:
-            self.responses = responses(history, solution)
-            self.is_formal &= self.responses is None
-
-    def sd(self, rows: np.ndarray, cofactor: np.ndarray) -> np.ndarray:
-        sd = super().sd(rows, cofactor)
-        if self.responses is None:
-            return sd
-        passed = np.einsum("nk,nkr->nr", rows, self.responses) * (cofactor > 0)[:, None]
-        return np.sqrt(sd**2 + np.einsum("nr,nr->n", passed, passed))
-
-    def rate_variances(self) -> np.ndarray:
-        variance = super().rate_variances()
-        if self.responses is None:
-            return variance
-        return variance + np.square(self.responses[:, 1:]).sum(axis=2) * (variance > 0)
-
-
 def solution_fields(solution: Solution, history: History | None = None) -> dict[str, Any]:
     """The fields of a result that follow from the solution, and from the epochs that are kept."""
-    uncertainty = _Widened(solution, history)
-    config, time_us = solution.prior.config, solution.prior.coverage.time_us
+    config, time_us, kept = solution.prior.config, solution.prior.coverage.time_us, None
+    widening = config.outliers == "reject" and config.noise.model != "none"
+    if widening and history is not None and history.epochs and solution.terms.rate:
+        kept = responses(history, solution)
+    uncertainty = Uncertainty(solution, responses=kept)
     datum, warnings = describe_datum(solution)
     warnings += _outer_ends(solution)[2] if config.knots else []
-    warnings += [_WIDENED] * (uncertainty.responses is not None)
+    warnings += [_WIDENED] * (kept is not None)
     warnings += constraint_warnings(solution) if config.constraints else []
     return {
         "time": format_time(time_us),
@@ -251,7 +229,7 @@ def with_levelling(
     table = tables[0] if len(tables) == 1 else stacked(tables)
     pairs = zip(screenings, epochs, strict=True)
     reports = [misclosures(screening, graph, config, e.epoch) for screening, e in pairs]
-    return replace(result, observations=table, misclosures=joined_misclosures(reports))
+    return with_fields(result, observations=table, misclosures=joined_misclosures(reports))
 
 
 def _screened_table(solution: Solution, screening: Screening) -> Columns:

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from stream_adjust.linalg import threads
-from stream_adjust.linalg.jit import as_input
 from stream_adjust.linalg.lines import backward_lines, factor_lines, forward_lines, invert_lines
 from stream_adjust.linalg.matrix import BlockMatrix, Floats, Mask, check_shape, unroll
 from stream_adjust.linalg.sweeps import factor_fronts, invert_fronts, solve_fronts
@@ -26,17 +25,20 @@ class Factor:
 
     def __init__(self, symbolic: Symbolic, matrix: BlockMatrix, active: Mask) -> None:
         n, k = self._shape = symbolic.nodes, matrix.diagonal.shape[-1]
-        check_shape("diagonal", matrix.diagonal, (n, k, k))
-        check_shape("off", matrix.off, (symbolic.edges, k, k))
-        check_shape("active", active, (n, k))
+        shapes = matrix.diagonal.shape, matrix.off.shape, active.shape
+        if shapes != (expected := ((n, k, k), (symbolic.edges, k, k), (n, k))):
+            raise ValueError(f"diagonal, off and active have the shapes {shapes}, not {expected}")
         self._symbolic, self._edges = symbolic, (matrix.first, matrix.second)
         self._unrolled = unrolled = unroll(n, k)
         self._lines = np.empty((symbolic.line_blocks, k, k))
         self._fronts = np.zeros(symbolic.front_blocks * k * k)
         self._reciprocals = np.empty((len(symbolic.node), k))
         self.dropped: Mask = np.empty((n, k), np.bool_)
-        blocks = as_input(matrix.diagonal, np.float64), as_input(matrix.off, np.float64)
-        active, count = as_input(active, np.bool_), len(symbolic.lines.offsets) - 1
+        blocks = (
+            np.ascontiguousarray(matrix.diagonal, np.float64),
+            np.ascontiguousarray(matrix.off, np.float64),
+        )
+        active, count = np.ascontiguousarray(active, np.bool_), len(symbolic.lines.offsets) - 1
         links, handed = np.empty((3 * count, k, k)), np.empty(symbolic.handed_blocks * k * k)
         if count:
             given = unrolled, *symbolic.lines, *blocks, active

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_adjust.linalg.blas import at
-from stream_adjust.linalg.jit import as_input, compiled, inlined
+from stream_adjust.linalg.jit import compiled, inlined
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -56,12 +56,14 @@ class BlockMatrix:
     def multiply(self, x: Floats) -> Floats:
         """Return the product with `x` of shape (n, k) or (n, k, r), in the same shape."""
         n, k, _ = self.diagonal.shape
-        check_shape("off", self.off, (len(self.first), k, k))
-        check_shape("second", self.second, self.first.shape)
-        columns = as_input(as_columns(x, n, k), np.float64)
+        if (self.off.shape, self.second.shape) != ((len(self.first), k, k), self.first.shape):
+            raise ValueError("off, first and second do not have the shapes of the same edges")
+        if x.shape[:2] != (n, k) or x.ndim > 3:
+            check_shape("the right-hand side", x, (n, k, *x.shape[2:3]))
+        columns = np.ascontiguousarray(x if x.ndim == 3 else x[:, :, None], np.float64)
         product = np.empty(columns.shape)
-        first, second = as_input(self.first, np.int64), as_input(self.second, np.int64)
-        diagonal, off = as_input(self.diagonal, np.float64), as_input(self.off, np.float64)
+        first, second = (np.ascontiguousarray(ends, np.int64) for ends in (self.first, self.second))
+        diagonal, off = (np.ascontiguousarray(own, np.float64) for own in (self.diagonal, self.off))
         if not _multiply(unroll(n, k), first, second, diagonal, off, columns, product):
             raise ValueError(f"an edge names a node outside 0..{n - 1}")
         return product.reshape(x.shape)
@@ -71,12 +73,6 @@ def check_shape(name: str, array: NDArray[np.generic], shape: tuple[int, ...]) -
     """Raise ValueError unless `array` has this shape. Kernels rely on it."""
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, expected {shape}")
-
-
-def as_columns(x: Floats, n: int, k: int) -> Floats:
-    """Return vectors of shape (n, k) or (n, k, r) in the shape (n, k, r)."""
-    check_shape("the right-hand side", x, (n, k, *x.shape[2:3]))
-    return x if x.ndim == 3 else x[:, :, None]
 
 
 @compiled

@@ -18,10 +18,9 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_adjust.adjustment import kernels
-from stream_adjust.adjustment.estimability import RowTable
+from stream_adjust.adjustment.forms import Covariance, RowTable, project
 from stream_adjust.adjustment.prior import Prior
-from stream_adjust.adjustment.system import Covariance, System
+from stream_adjust.adjustment.system import System
 from stream_adjust.linalg import BlockMatrix
 from stream_adjust.model.ground import GroundNoise
 from stream_adjust.noise.inheritance import Inheritance
@@ -127,8 +126,8 @@ class Propagation:
         return weight.multiply(_times(self._split[0], weight.multiply(vectors)))
 
     @cached_property
-    def _datum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """H, `G C`, and for each group the matrix between `[-H, G C]` and its transpose."""
+    def _covariance(self) -> Covariance:
+        """The formula without Z. Its columns are `[-H, G C]`."""
         system = self._system
         if system.local:
             rows, responses = system.columns, system.combine(system.columns, -system.inverse)
@@ -146,25 +145,28 @@ class Propagation:
             slot = slot + system.pins * bool(system.local)
             middle[home[0], slot[:, None], slot] += self._of_conditions
         weighted = system.factor.solve(weighted) if system.local else weighted
-        return np.ascontiguousarray(responses), np.ascontiguousarray(weighted), middle
+        own, weighted = np.ascontiguousarray(self._own), np.ascontiguousarray(weighted)
+        return Covariance(own, RowTable.of(responses), weighted, middle, system.group)
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        return np.concatenate([-self._datum[0], self._datum[1]], axis=2)
+        return self._covariance.columns()
 
     def variances(self, rows: np.ndarray) -> np.ndarray:
         """That of `rows[i] · y[i]` for each benchmark i."""
-        rows = np.ascontiguousarray(rows)
-        own = Covariance(np.ascontiguousarray(self._own), *self._datum)
-        (total,) = self._system.forms(RowTable.of(rows), own)
-        if self._responses is not None:
-            passed = kernels.project(np.arange(len(rows)), rows, self._responses)
-            total += np.einsum("nr,nr->n", passed, passed)
+        return self.table_variances(RowTable.of(rows))[0]
+
+    def table_variances(self, rows: RowTable) -> np.ndarray:
+        """The same for several rows of each benchmark, in the shape (rows, benchmarks)."""
+        total = self._covariance.variances(rows)
+        for row, own in enumerate(total if self._responses is not None else ()):
+            passed = project(np.arange(len(own)), rows.table[rows.index, row], self._responses)
+            own += np.einsum("nr,nr->n", passed, passed)
         return total
 
     def blocks(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The covariance matrix between the terms of each pair of benchmarks."""
-        columns, middle, group = self._columns, self._datum[2], self._system.group
+        columns, middle, group = self._columns, self._covariance.middle, self._system.group
         middle = middle if len(middle) == 1 else middle[group[one]]
         blocks = columns[one] @ middle @ columns[other].mT
         blocks[group[one] != group[other]] = 0.0
@@ -181,7 +183,7 @@ class Propagation:
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance matrix times vectors of shape (benchmarks, terms, r)."""
-        system, columns, middle = self._system, self._columns, self._datum[2]
+        system, columns, middle = self._system, self._columns, self._covariance.middle
         vectors = np.ascontiguousarray(vectors)
         product = self._own_times(vectors)
         if columns.shape[2]:

@@ -44,13 +44,14 @@ class Uncertainty:
     ----------
     judge
         The solution whose σ₀ counts, if not this one's.
+    responses
+        Z of shape (benchmarks, terms, r), where gross errors that had to be kept add `Z Zᵀ`.
+        Only the standard deviations of single benchmarks allow for them.
 
     Attributes
     ----------
     ground
         What the ground noise adds; None if there is none.
-    is_formal
-        Whether every standard deviation is the formal one.
     scale
         The factor on the root of a cofactor that gives the observations' own part.
     dof
@@ -58,12 +59,14 @@ class Uncertainty:
         if that is normal.
     """
 
-    def __init__(self, solution: Solution, judge: Solution | None = None) -> None:
+    def __init__(
+        self, solution: Solution, judge: Solution | None = None, responses: np.ndarray | None = None
+    ) -> None:
         self.solution, judge = solution, judge or solution
         self.scale = self._formal_scale = judge.scale
         self.dof = judge.scale_dof
         self.ground: Propagation | None = None
-        self.is_formal = solution.prior.ground is None
+        self._responses = responses
         if (ground := solution.prior.ground) is None:
             return
         self.scale, self.dof = float(np.sqrt(measuring_factor(solution.prior))), ground.dof
@@ -86,9 +89,17 @@ class Uncertainty:
 
     def sd(self, rows: np.ndarray, cofactor: np.ndarray) -> np.ndarray:
         """That of `rows[i] · y[i]` for each benchmark i, given its cofactor; NaN where that is."""
-        if self.ground is None:
+        added = None if self.ground is None else self.ground.variances(rows)
+        sd = self._with_added(cofactor, added)
+        if self._responses is None:
+            return sd
+        passed = np.einsum("nk,nkr->nr", rows, self._responses) * (cofactor > 0)[:, None]
+        return np.sqrt(sd**2 + np.einsum("nr,nr->n", passed, passed))
+
+    def _with_added(self, cofactor: np.ndarray, added: np.ndarray | None) -> np.ndarray:
+        if added is None:
             return self.formal_sd(cofactor)
-        variance = self.scale**2 * cofactor + self.ground.variances(rows) * (cofactor > 0)
+        variance = self.scale**2 * cofactor + added * (cofactor > 0)
         return np.sqrt(self.at_least_formal(variance, cofactor, slice(None)))
 
     def at_least_formal(
@@ -110,21 +121,27 @@ class Uncertainty:
             return value, cofactor
         if column and self.solution.prior.chained:
             return value, self._rate_sd[column - 1] + 0.0 * cofactor
-        if self.is_formal:
-            return value.copy(), self.formal_sd(cofactor)
-        return value.copy(), self.sd(self.solution.system.published[column], cofactor)
+        if self._responses is not None or self.solution.prior.chained:
+            return value.copy(), self.sd(self.solution.system.published[column], cofactor)
+        added = None if self.ground is None else self._added[column]
+        return value.copy(), self._with_added(cofactor, added)
+
+    @cached_property
+    def _added(self) -> np.ndarray:
+        assert self.ground is not None
+        return self.ground.table_variances(self.solution.system.published_rows)
 
     @cached_property
     def _rate_sd(self) -> np.ndarray:
-        return np.sqrt(self.rate_variances()).T.copy()
-
-    def rate_variances(self) -> np.ndarray:
-        """Those of all rates of a chain at once, of shape (benchmarks, segments)."""
+        """Those of all rates of a chain at once, of shape (segments, benchmarks)."""
         cofactor = cast(ChainSolution, self.solution).system.term_cofactors[:, 1:]
-        if self.ground is None:
-            return self._formal_scale**2 * cofactor
-        added = cast(ChainPropagation, self.ground).rate_variances * (cofactor > 0)
-        return self.at_least_formal(self.scale**2 * cofactor + added, cofactor, slice(None))
+        variance = self.scale**2 * cofactor
+        if self.ground is not None:
+            variance += cast(ChainPropagation, self.ground).rate_variances * (cofactor > 0)
+            variance = self.at_least_formal(variance, cofactor, slice(None))
+        if self._responses is not None:
+            variance += np.square(self._responses[:, 1:]).sum(axis=2) * (variance > 0)
+        return np.sqrt(variance).T.copy()
 
     def estimate(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """A quantity of each benchmark, and its standard deviation; NaN where not determined."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment.campaigns import counted_heights
+from stream_adjust.adjustment.coverage import counted_heights
 from stream_adjust.adjustment.exact import independent
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.model.time import DAY_US

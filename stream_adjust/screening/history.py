@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment.campaigns import counted_time
-from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.coverage import counted_time, padded
 from stream_adjust.model.config import Config
 from stream_adjust.model.levelling import Levelling
 from stream_adjust.observations.graph import Graph, no_indices

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.adjustment.estimability import components
+from stream_adjust.adjustment.coverage import components
 from stream_adjust.adjustment.offsets import table_values
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.observations.heights import WeightedHeights

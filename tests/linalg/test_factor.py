@@ -189,11 +189,11 @@ def test_wrong_shapes_are_refused():
     pattern = grid(3, rng)
     symbolic, matrix = analyse(*pattern), normal_matrix(*pattern, 2, rng)
     active = np.ones((9, 2), bool)
-    with pytest.raises(ValueError, match="active has shape"):
+    with pytest.raises(ValueError, match=r"shapes .*\(8, 2\)\), not"):
         factorize(symbolic, matrix, active[1:])
-    with pytest.raises(ValueError, match="off has shape"):
+    with pytest.raises(ValueError, match=r"shapes .*\(11, 2, 2\).*, not"):
         factorize(symbolic, replace(matrix, off=matrix.off[1:]), active)
-    with pytest.raises(ValueError, match="diagonal has shape"):
+    with pytest.raises(ValueError, match=r"not \(\(16, 2, 2"):
         factorize(analyse(*grid(4, rng)), matrix, active)
     factor = factorize(symbolic, matrix, active)
     with pytest.raises(ValueError, match="right-hand side has shape"):

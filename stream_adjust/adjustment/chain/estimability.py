@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from stream_adjust.adjustment.chain.prior import ChainPrior
+from stream_adjust.adjustment.coverage import components
 from stream_adjust.adjustment.datum import DatumSets
-from stream_adjust.adjustment.estimability import Estimability, components
+from stream_adjust.adjustment.estimability import Estimability
 from stream_adjust.linalg import compiled
 from stream_adjust.linalg.jit import subroutine
 from stream_adjust.observations.graph import best_of_each, label_components

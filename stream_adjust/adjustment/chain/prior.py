@@ -12,9 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stream_adjust.adjustment.campaigns import is_prolonged
-from stream_adjust.adjustment.coverage import Coverage, padded
-from stream_adjust.adjustment.estimability import components
+from stream_adjust.adjustment.coverage import Coverage, components, is_prolonged, padded
 from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.linalg import BlockMatrix

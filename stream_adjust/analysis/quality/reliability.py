@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
-from stream_adjust.adjustment import kernels
+from stream_adjust.adjustment.forms import bilinear_forms, project
 from stream_adjust.adjustment.residuals import design_of, residuals
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.analysis.quality.field import QuantityField
@@ -115,21 +115,19 @@ def _at_ends(
         return np.full((2, count), np.nan)
     inverse, own = system.pinned_inverse, field.rows[design.node]
     node, rows = np.tile(design.node, 2), np.concatenate([own, design.rows])
-    border = kernels.project(design.node, design.rows, system.columns)
+    border = project(design.node, design.rows, system.columns)
     border = weight @ (border[:count] + border[count:])
     inner = np.zeros_like(border)
     group = system.group[design.node[:count]]
     for column in range(border.shape[1]):
         inner += system.inverse[group, column] * border[:, column, None]
-    outer = kernels.project(design.node, own, system.columns).reshape(2, *border.shape)
+    outer = project(design.node, own, system.columns).reshape(2, *border.shape)
     effect = (outer * inner).sum(axis=2)
     for end in range(2):
         left = weight.row.astype(np.int64) + end * count
         for side in (2, 3):
             right = weight.col.astype(np.int64) + side * count
             edge = graph.edges(node[left], node[right])
-            forms = kernels.bilinear_forms(
-                inverse.diagonal, inverse.off, node, rows, left, right, edge
-            )
+            forms = bilinear_forms(inverse.diagonal, inverse.off, node, rows, left, right, edge)
             effect[end] += np.bincount(weight.row, forms * weight.data, count)
     return np.where(field.known[design.node].reshape(2, count), effect, np.nan)
