@@ -82,8 +82,9 @@ class Tree:
                 [*patches, pairs],
                 [*(own / 2 for own in share), np.full(len(pairs), 1 / len(pairs))],
             )
-        tables = parents, [starts], offsets, adjacents, edges, patches, share
-        return cls(*(np.concatenate(table) for table in tables))
+        tables = parents, [starts], offsets, adjacents, edges, patches
+        indices = (np.concatenate(table).astype(np.int32) for table in tables)
+        return cls(*indices, np.concatenate(share))  # type: ignore[call-arg]
 
     def around(self, seeds: np.ndarray, allowed: np.ndarray, most: int, hops: int) -> np.ndarray:
         """The seeds and the nearest `allowed` benchmarks: whole rings, until there are `most`."""

@@ -206,8 +206,9 @@ def _has_weights(weights: np.ndarray, j: int) -> bool:
 @inlined
 def _white(series: Contrasts, model: _Model, item: int, k: int) -> float:
     """The variance of a bin from the observations' errors and from white noise."""
-    errors = model.typical[MEASURING] * series.scale[item] * series.cofactor[item, k]
-    white, epochs = np.float64(series.ground[item, 0]), series.epochs[item, k]
+    row = min(item, len(series.cofactor) - 1)
+    errors = model.typical[MEASURING] * series.scale[item] * series.cofactor[row, k]
+    white, epochs = np.float64(series.ground[item, 0]), series.epochs[row, k]
     return errors + (white / epochs if epochs > 1 else white)
 
 
@@ -281,7 +282,7 @@ def _doubt(
     for j in range(len(white)):
         white[j] = heavy[j] = 0.0
     for k in range(bins):
-        inverse = 1 / max(series.epochs[item, k], 1.0)
+        inverse = 1 / max(series.epochs[min(item, len(series.epochs) - 1), k], 1.0)
         for j in range(len(white)):
             square = model.weights[own, k, j] ** 2 * inverse
             white[j] += square

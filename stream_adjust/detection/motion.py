@@ -130,7 +130,7 @@ class _Search:
         series, tree = self._series, self._events.tree
         if not series.neighbours.weight[benchmark]:
             return np.zeros(0, np.int64)
-        others = tree.adjacent[tree.offset[benchmark] : tree.offset[benchmark + 1]]
+        others = tree.adjacent[tree.offset[benchmark] : tree.offset[benchmark + 1]].astype(int)
         frame = series.window.frames.label
         return others[series.epoch.seen[others] & (frame[others] == frame[benchmark])]
 

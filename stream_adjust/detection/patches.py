@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.detection.clusters import Tree
-from stream_adjust.linalg.jit import compiled
+from stream_adjust.linalg.jit import compiled, inlined
 from stream_adjust.model.ground import WHITE
 from stream_adjust.noise.bins import EPOCHS, LOOSENESS
 from stream_adjust.noise.cohorts import covers
@@ -55,15 +55,18 @@ class Patches:
             ("patches", series.epoch.kind), (tree, seen, frame, *alike), terms
         )
 
-    def _sums(self, table: np.ndarray, linear: int, squared: int) -> np.ndarray:
+    def _sums(self, table: np.ndarray, *parts: tuple[int, int]) -> tuple[np.ndarray, ...]:
         """Each patch's sums of the benchmarks' rows, in a table with room for all nodes.
 
-        The coefficients go to the first power in so many columns, then to the second, and in the
-        remaining ones to the fourth.
+        The table has up to four parts. Each has a width, and the power of its coefficients.
         """
-        terms, sums = self._terms, np.empty((len(self._terms.member), table.shape[1]), np.float32)
+        terms, (widths, powers) = (
+            self._terms,
+            zip(*parts, *[(0, 1)] * (4 - len(parts)), strict=True),
+        )
+        sums = tuple(np.empty((len(terms.member), width), np.float32) for width in widths)
         given = terms.child, terms.sibling, terms.offset, terms.node, terms.weight
-        _add_up(*given, len(self._series.known), linear, linear + squared, table, sums)
+        _add_up(*given, len(self._series.known), powers, table, sums)
         return sums
 
     def sides(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
@@ -92,22 +95,17 @@ class Patches:
         levelled, patches = series.epoch.kind == "levelled", len(terms.member)
         table = np.empty((len(terms.into), count + 8), np.float32)
         _lay_out(cells, series.place, variance, series.fourth, table)
-        sums = self._sums(table, count + 2, 4)
-        height_mm, excess_mm, ground, fourth = (
-            sums[:, start:stop].copy()
-            for start, stop in ((0, count), (count, count + 2), (count + 2, count + 6), (-2, None))
-        )
+        height_mm, excess_mm, ground, fourth = self._sums(table, (count, 1), (2, 1), (4, 2), (2, 4))
+        del table
         if regular := levelled and _is_regular(series.cohorts.cofactor, bins.moments):
-            cofactor, epochs = np.empty((2, patches, count), np.float32)
-            cofactor[:], epochs[:] = 1 / bins.count, bins.count
+            cofactor, epochs = np.array([[1 / bins.count], [bins.count]], np.float32)
         else:
             table = np.empty((len(terms.into), 2 * count + 1), np.float32)
             table[:size, :count] = cells[COFACTOR] * series.errors[:, None].astype(np.float32)
             table[:size, -1:] = white = variance[:, WHITE, None] + np.float32(1e-12)
             table[:size, count:-1] = white / np.maximum(cells[COUNT], 1)
-            sums = self._sums(table, 0, table.shape[1])
-            cofactor = sums[:, :count].copy()
-            epochs = sums[:, -1:] / np.maximum(sums[:, count:-1], np.float32(1e-30))
+            cofactor, of_bins, white, _ = self._sums(table, (count, 2), (count, 2), (1, 2))
+            epochs = white / np.maximum(of_bins, np.float32(1e-30))
         if levelled:
             inputs = terms.weight, terms.node, series.epoch.cofactors
             now = self._graph.remember("cofactors of patches", inputs, self._cofactors)
@@ -140,7 +138,7 @@ class Patches:
         errors = self._graph.remember("errors", (cofactors,), self._errors)
         table = np.empty((len(self._terms.into), errors.shape[1]), np.float32)
         table[: len(errors)] = errors
-        contrasts = self._sums(table, errors.shape[1], 0)
+        contrasts = self._sums(table, (errors.shape[1], 1))[0]
         return np.einsum("pr,pr->p", contrasts, contrasts)
 
     def _errors(self) -> np.ndarray:
@@ -182,8 +180,8 @@ def _terms(
     frame: np.ndarray,
     keys: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    into, example = np.full(len(parent), -1), np.full(len(parent), -1)
-    count, heaviest = np.zeros(len(parent), np.int64), np.zeros(len(parent), np.int64)
+    into, example = np.full(len(parent), -1, np.int32), np.full(len(parent), -1, np.int32)
+    count, heaviest = np.zeros(len(parent), np.int32), np.zeros(len(parent), np.int32)
     for node in range(len(cohort)):
         if cohort[node] >= 0:
             example[node], count[node] = node, 1
@@ -197,7 +195,7 @@ def _terms(
                 if cohort[one] == cohort[other] and frame[one] == frame[other]:
                     into[node] = parent[node]
                     count[parent[node]] += count[node]
-    child, sibling = np.full(len(parent), -1), np.full(len(parent), -1)
+    child, sibling = np.full(len(parent), -1, np.int32), np.full(len(parent), -1, np.int32)
     for node in range(len(parent) - 1, -1, -1):
         if into[node] >= 0:
             child[into[node]], sibling[node] = node, child[into[node]]
@@ -207,8 +205,8 @@ def _terms(
         for side in range(2):
             room += offset[patches[patch, side] + 1] - offset[patches[patch, side]]
     member, size = np.full(len(patches), -1), np.ones(len(patches))
-    ends, nodes = np.zeros(len(patches) + 1, np.int64), np.zeros(room, np.int64)
-    weight, met = np.zeros(room, np.float32), np.full(len(parent), -1)
+    ends, nodes = np.zeros(len(patches) + 1, np.int32), np.empty(room, np.int32)
+    weight, met = np.empty(room, np.float32), np.full(len(parent), -1, np.int32)
     for patch in range(len(patches)):
         one, other, low, high = patches[patch]
         own, begin = example[one], ends[patch]
@@ -236,7 +234,16 @@ def _terms(
             for place in range(middle, end):
                 weight[place] = -1 / outer
             member[patch], size[patch], ends[patch + 1] = own, min(inner, outer), end
-    return into, child, sibling, member, size, ends, nodes[: ends[-1]], weight[: ends[-1]]
+    return (
+        into,
+        child,
+        sibling,
+        member,
+        size,
+        ends,
+        nodes[: ends[-1]].copy(),
+        weight[: ends[-1]].copy(),
+    )
 
 
 @compiled
@@ -274,13 +281,17 @@ def _add_up(
     nodes: np.ndarray,
     weight: np.ndarray,
     size: int,
-    second: int,
-    fourth: int,
+    powers: tuple[int, ...],
     table: np.ndarray,
-    sums: np.ndarray,
+    sums: tuple[np.ndarray, ...],
 ) -> None:
-    """Sum the rows up the tree, and then over each patch, with powers that begin at two columns."""
-    columns = table.shape[1]
+    """Sum the rows up the tree, and then over each patch."""
+    columns, start = table.shape[1], 0
+    total, power = np.empty(columns, np.float32), np.empty(columns, np.int32)
+    for part in range(4):
+        for k in range(sums[part].shape[1]):
+            power[start + k] = powers[part]
+        start += sums[part].shape[1]
     for node in range(size, len(table)):
         for k in range(columns):
             table[node, k] = 0.0
@@ -289,15 +300,26 @@ def _add_up(
             for k in range(columns):
                 table[node, k] += table[own, k]
             own = sibling[own]
-    for patch in range(len(sums)):
+    for patch in range(len(offset) - 1):
         for k in range(columns):
-            sums[patch, k] = 0.0
+            total[k] = 0.0
         for place in range(offset[patch], offset[patch + 1]):
             node, factor = nodes[place], weight[place]
             square = factor * factor
             for k in range(columns):
-                raised = square if k < fourth else square * square
-                sums[patch, k] += (factor if k < second else raised) * table[node, k]
+                raised = square if power[k] == 2 else square * square
+                total[k] += (factor if power[k] == 1 else raised) * table[node, k]
+        start = _put(total, _put(total, 0, sums[0][patch]), sums[1][patch])
+        _put(total, _put(total, start, sums[2][patch]), sums[3][patch])
+
+
+@inlined
+def _put(row: np.ndarray, start: int, part: np.ndarray) -> int:
+    """Fill `part` from a row, and return where the next part starts."""
+    rest = row[start:]
+    for k in range(len(part)):
+        part[k] = rest[k]
+    return start + len(part)
 
 
 @compiled

@@ -31,15 +31,39 @@ def thread_limit() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
+class _Cores:
+    """Counts the helping threads, so that a job which divides its work starts none too many.
+
+    Besides waiting for a core, each would keep the memory that it has freed to itself.
+    """
+
+    def __init__(self) -> None:
+        self._busy, self._lock = 0, threading.Lock()
+
+    def take(self, most: int) -> int:
+        with self._lock:
+            count = max(min(thread_limit() - 1 - self._busy, most), 0)
+            self._busy += count
+        return count
+
+    def give_back(self) -> None:
+        with self._lock:
+            self._busy -= 1
+
+
+_cores = _Cores()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_cores.__init__)  # type: ignore[misc]
+
+
 def run(jobs: Sequence[Callable[[], Any]], waits_for: Sequence[Sequence[int]] = ()) -> list[Any]:
     """Return the results of some jobs. `waits_for` lists the earlier jobs that each one needs.
 
     If jobs fail, the error is that of the first in the list, as it would be without threads.
     """
-    count = min(thread_limit(), len(jobs))
-    if count < 2:
+    if len(jobs) < 2 or not (count := _cores.take(len(jobs) - 1)):
         return [job() for job in jobs]
-    pending, changed = list(range(len(jobs))), threading.Condition()
+    pending, changed = list(range(1, len(jobs))), threading.Condition()
     results: dict[int, Any] = {}
     errors: dict[int, BaseException] = {}
 
@@ -53,19 +77,24 @@ def run(jobs: Sequence[Callable[[], Any]], waits_for: Sequence[Sequence[int]] = 
                 changed.wait()
         return None
 
-    def work() -> None:
-        while (number := take()) is not None:
+    def work(number: int | None) -> None:
+        while number is not None:
             try:
                 results[number] = jobs[number]()
             except BaseException as error:
                 errors[number] = error
             with changed:
                 changed.notify_all()
+            number = take()
 
-    helpers = [threading.Thread(target=copy_context().run, args=[work]) for _ in range(count - 1)]
+    def help_out() -> None:
+        work(take())
+        _cores.give_back()
+
+    helpers = [threading.Thread(target=copy_context().run, args=[help_out]) for _ in range(count)]
     for helper in helpers:
         helper.start()
-    work()
+    work(0)
     for helper in helpers:
         helper.join()
     if errors:

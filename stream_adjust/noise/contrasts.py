@@ -27,7 +27,8 @@ class Contrasts(NamedTuple):
     height_mm, excess_mm
         The series with wild values clipped, and what was clipped from the last two epochs.
     cofactor, scale, epochs
-        A bin's cofactor is `scale * cofactor`, and it is a mean over so many `epochs`.
+        A bin's cofactor is `scale * cofactor`, and it is a mean over so many `epochs`. If all
+        series have the same `cofactor` and `epochs`, those may have a single row.
     ground
         The squared amplitude of each component of ground noise.
     fourth
