@@ -100,5 +100,15 @@ class Echelon:
 @lru_cache(maxsize=4096)
 def independent(terms: Terms, quantities: tuple[Quantity, ...]) -> tuple[Quantity, ...]:
     """The quantities that are not combinations of those before them."""
+    if terms.knots and _at_knots(terms, quantities):
+        return quantities
     echelon = Echelon()
     return tuple(q for q in quantities if echelon.add(enumerate(exact_row(terms, q))))
+
+
+def _at_knots(terms: Terms, quantities: tuple[Quantity, ...]) -> bool:
+    """Whether these are heights at different knots, with at most one before the first of them."""
+    times = {q.time_us for q in quantities if q.kind == "height" and not q.end_us}
+    others = times.difference(terms.knots)
+    early = len(others) <= 1 and all(time < terms.knots[0] for time in others)
+    return early and len(times) == len(quantities)

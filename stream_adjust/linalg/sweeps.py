@@ -115,7 +115,7 @@ def factor_fronts(
             c = child.sibling
 
         if front.negative:  # The factor is that of the negated front, with -1 for D in L D Lᵀ.
-            _negate(panel, w + h)
+            _negate(panel, (w + h) * w)
             _negate(update, h * h)
         if is_thin(k, w, h):
             factor_thin(unrolled, k, h // k, panel, update, reciprocal)
@@ -153,13 +153,16 @@ def invert_fronts(
         front = fronts[task[s]]
         w, h, nodes = front.width * k, front.height * k, at(node, front.column)
         panel, update = at(values, front.panel * k * k), _update(front, k, stack, handed)
+        if front.negative:
+            _negate(update, h * h)
         if is_thin(k, w, h):
             reciprocal = at(reciprocals, front.column * k)
             invert_thin(unrolled, k, h // k, panel, update, reciprocal, inverse)
         else:
             invert_wide(w, h, panel, update, inverse)
         if front.negative:
-            inverse[0] -= 2 / (panel[0] * panel[0])
+            _negate(update, h * h)
+            _negate(inverse, (w + h) * w)
 
         for j in range(front.width):
             source, target = at(inverse, j * k * (w + 1)), at(diagonal, nodes[j] * k * k)
@@ -243,8 +246,8 @@ def solve_fronts(
         w, h = front.width * k, front.height * k
         panel, below = at(values, front.panel * k * k), at(rows, front.rows)
         nodes, x = at(node, front.column), at(solution, 0)
-        if front.negative:
-            _negate(at(x, nodes[0] * r), r)
+        for j in range(front.width * front.negative):
+            _negate(at(x, nodes[j] * k * r), k * r)
         if is_thin(k, w, h):
             own, reciprocal = at(x, nodes[0] * k * r), at(reciprocals, front.column * k)
             for i in range(front.height):

@@ -41,7 +41,7 @@ FRONT = np.dtype(
         ("parent", np.int32),  # these three are fronts, or -1
         ("child", np.int32),
         ("sibling", np.int32),
-        ("negative", np.int32),  # 1 for a single column whose pivot is negative
+        ("negative", np.int32),  # 1 if its pivots are negative
         ("task", np.int32),
         ("handed", np.int32),  # 1 if its parent belongs to another task
     ]
@@ -184,7 +184,7 @@ def analyse(n: int, first: Indices, second: Indices, previous: Symbolic | None =
 def analyse_in_order(
     column: Indices, first: Indices, second: Indices, negative: Indices
 ) -> Symbolic:
-    """Analyse a graph for a given `column` of each node, and for blocks of one unknown.
+    """Analyse a graph for a given `column` of each node.
 
     The `negative` nodes are Lagrange multipliers. There is no pivoting, so the order must make
     their pivots negative and all others positive. Such a factor only solves and inverts.
@@ -271,14 +271,14 @@ def _group_columns(
     """Merge columns into fronts, accepting a few stored zeros, and return how many there are.
 
     Each front's `parent` is left as a column, and its range of entries as reserved but empty.
-    On entry `negative` is that of each column, and such a column is merged with none.
+    On entry `negative` is that of each column, and only columns of one sign are merged.
     """
     count = width = zeros = edges = 0
     for j in range(len(parent)):
         merge = False
         negative = fronts[j].negative
-        alone = j == 0 or negative + fronts[count - 1].negative > 0
-        if not alone and parent[j - 1] == j and width < _MOST_WIDTH:
+        alike = j > 0 and negative == fronts[count - 1].negative
+        if alike and parent[j - 1] == j and width < _MOST_WIDTH:
             added = width * (height[j] + 1 - height[j - 1])
             zeros += added
             few_zeros = added == 0 or zeros <= _MOST_ZEROS_SHARE * (width + 1) * (height[j] + width)

@@ -13,20 +13,20 @@ the multiplier, takes that weight away again.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from stream_adjust.adjustment.chain.nodes import Nodes, without_rounding
+from stream_adjust.adjustment.chain.order import chain_order
 from stream_adjust.adjustment.chain.prior import ChainPrior, beyond_the_chain, starts_us
 from stream_adjust.adjustment.conditions import Conditions
 from stream_adjust.adjustment.estimability import Estimability
 from stream_adjust.adjustment.memory import check_memory
 from stream_adjust.linalg import BlockMatrix, compiled, factorize
 from stream_adjust.linalg.jit import as_input
-from stream_adjust.linalg.ordering import minimum_degree
 from stream_adjust.linalg.symbolic import analyse_in_order
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import best_of_each
@@ -107,7 +107,9 @@ class ChainSystem:
         self._is_edge = edge = whole.row != whole.col
         first, second = (as_input(own[edge], np.int64) for own in (whole.row, whole.col))
         negative = count + np.arange(sets)
-        symbolic = analyse_in_order(self._order(prior, ties), first, second, negative)
+        symbolic = analyse_in_order(
+            chain_order(prior.graph, nodes, self._pattern, self._levels), first, second, negative
+        )
         check_memory(symbolic, 1)
         blocks = self._pattern.diagonal()[:, None, None], whole.data[edge, None, None]
         matrix = BlockMatrix(first, second, *blocks)
@@ -147,28 +149,6 @@ class ChainSystem:
         datum = sparse.csr_array((np.append(share[~height], entries), places), shape)
         ties = nodes.parameters[members[anchor]]
         return datum, sparse.diags_array(1 / abs(ties).sum(axis=1), format="csr") @ ties
-
-    def _order(self, prior: ChainPrior, ties: sparse.csr_array) -> np.ndarray:
-        """Each unknown's column in the factor.
-
-        Some knots cut the chain into stretches. Within one, the benchmarks go in the network's own
-        order, each with all its nodes. The knots between the stretches follow, and a multiplier
-        comes after the last node that it involves. A stretch costs the square of its length per
-        node, and a knot between two the cube of the network's size, which gives the length.
-        """
-        nodes, count = self.nodes, len(prior)
-        length = max(round((count / 3) ** (2 / 3)), 2)
-        stretch, place = np.divmod(nodes.knot + 1, length)
-        network = partial(minimum_degree, count, prior.graph.first, prior.graph.second)
-        rank = prior.graph.remember("order of the benchmarks", (), network)[nodes.benchmark]
-        stretch += (place == 0) * len(nodes.times_us)
-        own = 3 * ((stretch * count + rank) * length + place)
-        involved = abs(self.datum) + abs(ties)
-        last = np.maximum.reduceat(own[involved.indices], involved.indptr[:-1])
-        order = np.argsort(np.concatenate([own, last + 1, last + 2]), kind="stable")
-        column = np.empty(len(order), np.int64)
-        column[order] = np.arange(len(order))
-        return column
 
     def _failed(self) -> np.ndarray:
         """The rate that leads to each dropped node, or from it if it is a benchmark's first."""
