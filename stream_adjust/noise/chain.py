@@ -51,7 +51,7 @@ class ChainPropagation:
         self._times_us, self._shape = system.nodes.times_us, system.estimability.active.shape
         interval = float(np.median(ground.schedule.interval_years[ground.schedule.cohort]))
         self._interval = interval if 0 < interval < np.inf else 1.0
-        self._noise = self._noise_of(slice(None), self._times_us)
+        self.noise = self._noise_of(slice(None), self._times_us)
 
     @property
     def fits(self) -> "ChainPropagation":
@@ -107,7 +107,7 @@ class ChainPropagation:
 
     def _own_times(self, of_nodes: np.ndarray) -> np.ndarray:
         """G, the covariance of each benchmark's own fit, times vectors of shape (nodes, r)."""
-        product = self._noise.times((self._fit.T @ of_nodes).reshape(*self._shape, -1))
+        product = self.noise.times((self._fit.T @ of_nodes).reshape(*self._shape, -1))
         return self._fit @ product.reshape(self._fit.shape[1], -1)
 
     def variances(self, rows: np.ndarray) -> np.ndarray:
@@ -165,7 +165,7 @@ class ChainPropagation:
         sets, free = self._system.estimability.datum, np.ones(self._shape)
         free[self.fixed] = 0.0
         own, label, weight = (
-            of_changes(self._noise, free),
+            of_changes(self.noise, free),
             sets.label[:, 1:] + 1,
             sets.weight[:, 1:],
         )
@@ -215,8 +215,8 @@ class ChainPropagation:
             ..., None
         ]
         share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-        total = np.vdot(own, self._noise.band(0)) + 2 * np.vdot(next_to, self._noise.band(1))
-        total -= np.vdot(share, self._noise.times(weight))
+        total = np.vdot(own, self.noise.band(0)) + 2 * np.vdot(next_to, self.noise.band(1))
+        total -= np.vdot(share, self.noise.times(weight))
 
         def without_heights(x: np.ndarray) -> np.ndarray:
             flat = (x - (share * x).sum(axis=1, keepdims=True)).reshape(count * size, -1)
@@ -226,5 +226,5 @@ class ChainPropagation:
         probes = int(np.clip(_NUMBERS_IN_PROBES // own.size, _FEWEST_PROBES, _MOST_PROBES))
         x = np.random.default_rng(0).choice([-1.0, 1.0], (count, size, probes))
         x = x[self._prior.graph.benchmarks.rank]  # By id, so that the order of epochs has no say.
-        one, other = self._noise.times(without_heights(x)), without_heights(self._noise.times(x))
+        one, other = self.noise.times(without_heights(x)), without_heights(self.noise.times(x))
         return max(float(total), 0.0), max(float(np.vdot(one, other)) / probes, 0.0)

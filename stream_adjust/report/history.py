@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from stream_adjust.adjustment.chain.solve import ChainSolution
+from stream_adjust.analysis.knot_series import FittedKnots
 from stream_adjust.analysis.saved import SavedNetwork
 from stream_adjust.analysis.series import Campaign, EpochGeometry, EpochHeights, FittedMotion
 from stream_adjust.engine.store import ListedEpoch
@@ -30,7 +32,8 @@ class History(NamedTuple):
     """Some benchmarks (m), in mm, over epochs (e) and a grid of times (t), with k terms of motion.
 
     Times are in ms since 1970; in a network without dates they count the epochs. For gravity, the
-    heights are its values in µGal.
+    heights are its values in µGal. A chain has no `basis`: its `motion` is the height at each
+    time, and its covariances are only the variances of these.
     """
 
     units: tuple[str, str]  # of the values, and a thousand times that
@@ -95,7 +98,11 @@ class HeightHistory:
 
     def __init__(self, saved: SavedNetwork, earlier: "HeightHistory | None" = None) -> None:
         self._solution = saved.solution
-        self._motion = FittedMotion(self._solution)
+        self._motion = (
+            FittedKnots(saved.solution)
+            if isinstance(saved.solution, ChainSolution)
+            else FittedMotion(saved.solution)
+        )
         campaigns = dict(earlier._campaigns) if earlier else {}
         self._epochs: list[EpochHeights] = []
         listed: list[ListedEpoch] = []
@@ -114,9 +121,13 @@ class HeightHistory:
         self._dated = all(epoch.time_us is not None for epoch in listed)
         times = [e.time_us if self._dated else 1000 * n for n, e in enumerate(listed)]
         self._times_us = np.array(times or [self._solution.prior.coverage.time_us], np.int64)
-        self._grid = TimeGrid.over(self._times_us, self._solution.terms)
-        middles = [Quantity("height", time_us) for time_us in self._grid.middles_us]
-        self._determined = np.column_stack(list(map(self._solution.is_determined, middles)))
+        if isinstance(self._motion, FittedKnots):
+            knots_us, self._determined = self._motion.times_us, self._motion.determined
+            self._grid = TimeGrid(knots_us, np.arange(len(knots_us)), [])
+        else:
+            self._grid = TimeGrid.over(self._times_us, self._solution.terms)
+            middles = [Quantity("height", time_us) for time_us in self._grid.middles_us]
+            self._determined = np.column_stack(list(map(self._solution.is_determined, middles)))
         self._marks, self._limits = self._find_marks(saved), marks.limits_of(saved.config)
 
     def _find_marks(self, saved: SavedNetwork) -> list[marks.Mark]:
@@ -134,7 +145,9 @@ class HeightHistory:
         """As many benchmarks as about `numbers` can hold, and pairs of the first ones likewise."""
         count, terms = self._motion.values.shape
         epochs = len(self._epochs)
-        most = max(2, numbers // (2 * epochs + terms * (terms + 1)))
+        if chained := self._solution.prior.chained:  # A pair would cost a solve for each knot.
+            pair_numbers = 0
+        most = max(2, numbers // (2 * epochs + terms * (2 if chained else terms + 1)))
         chosen = sampled(by_interest[by_interest < count], most)
         repeated = np.flatnonzero(self._solution.prior.coverage.epochs[chosen] > 1)
         component = self._solution.estimability.component[chosen[repeated]]
@@ -245,6 +258,9 @@ def curve(history: History) -> Curve:
         times = history.epoch_time[~np.isnan(heights)]
         known &= history.time >= times.min(initial=np.inf)
         known &= history.time <= times.max(initial=-np.inf)
+    if not history.basis.size:
+        fitted, fitted_sd = sign @ history.motion, np.sqrt(covariances).sum(axis=0)
+        return Curve(observed, sd, *np.where(known, [fitted, fitted_sd], np.nan))
     basis = np.where(known[:, None], history.basis, np.nan)
     variance = np.maximum(np.einsum("tk,mkl,tl->mt", basis, covariances, basis), 0.0)
     return Curve(observed, sd, basis @ (sign @ history.motion), np.sqrt(variance).sum(axis=0))

@@ -26,13 +26,13 @@ def chain_estimability(prior: ChainPrior, given: np.ndarray, weights: np.ndarray
     graph, coverage, count = prior.graph, prior.coverage, len(prior)
     times, still = np.array(coverage.extremes), given[:, 1]
     absent = given[:, np.minimum(np.arange(len(times)), 1)]
-    component, levelled = components(graph, coverage), prior.runs > 0
+    component = components(graph, coverage)
     # Benchmarks that are joined at every epoch form a cluster, which has the merit of its best.
-    rigid = levelled.all(axis=0)
+    rigid = prior.runs.all(axis=0)
     cluster = label_components(count, graph.first[rigid], graph.second[rigid])
     merit = coverage.epochs * count + graph.benchmarks.rank
     order = np.lexsort((-merit, -merit[best_of_each(cluster, merit)][cluster]))
-    part = _parts(prior, levelled, still)
+    part = _parts(prior, still)
     ground = part[:, still.argmax(), None] if still.any() else np.full((len(times), 1), -1)
     on_ground = np.bincount(component, still)[component] > 0
     alike = np.vstack([component, part[:-1] * part.size + part[1:]])
@@ -46,10 +46,7 @@ def chain_estimability(prior: ChainPrior, given: np.ndarray, weights: np.ndarray
     terms = replace(prior.terms, rate=len(times) > 1, knots=coverage.extremes[1:-1])
     height_time_us = np.full(count, coverage.time_us)
     if not determined.all():
-        # The datum carries a part's level from knot to knot, and so ties the heights in it.
-        node, segment = np.nonzero(first[:, 1:])
-        level = label_components(part.size, part[segment, node], part[segment + 1, node])[part]
-        ties = _ties(prior, cluster)
+        level, ties = _levels(part, first), _ties(prior, cluster)
         frame = best_of_each(component, 1 * (anchors[:, 0] | still))[component]
         tied = level == level[_last(ties)[frame], frame]
         loose = ties.any(axis=0) & ~(determined[:, -1] & tied[-1])
@@ -60,14 +57,28 @@ def chain_estimability(prior: ChainPrior, given: np.ndarray, weights: np.ndarray
     )
 
 
-def _parts(prior: ChainPrior, levelled: np.ndarray, still: np.ndarray) -> np.ndarray:
+def tied_heights(prior: ChainPrior, estimability: Estimability) -> np.ndarray:
+    """Per benchmark and knot, whether its height there is known against its published one."""
+    still = (estimability.determined & ~estimability.active)[:, -1]
+    level = _levels(_parts(prior, still), estimability.pinned | still[:, None]).T
+    published = np.searchsorted(prior.coverage.extremes, estimability.height_time_us)
+    return level == level[np.arange(len(level)), published, None]
+
+
+def _levels(part: np.ndarray, steady: np.ndarray) -> np.ndarray:
+    """Label the parts that the datum ties through time, by the rates that it holds `steady`."""
+    node, segment = np.nonzero(steady[:, 1:])
+    return label_components(part.size, part[segment, node], part[segment + 1, node])[part]
+
+
+def _parts(prior: ChainPrior, still: np.ndarray) -> np.ndarray:
     """Label each epoch's parts, in the shape (times, benchmarks). The `still` ones share one."""
     count, graph, fixed = len(prior), prior.graph, np.flatnonzero(still)
-    knot, edge = np.nonzero(levelled)
-    every = count * np.arange(len(levelled))[:, None]
+    knot, edge = np.nonzero(prior.runs)
+    every = count * np.arange(len(prior.runs))[:, None]
     one = np.append(knot * count + graph.first[edge], every + fixed[1:])
     other = np.append(knot * count + graph.second[edge], every + fixed[:-1])
-    return label_components(count * len(levelled), one, other).reshape(-1, count)
+    return label_components(count * len(prior.runs), one, other).reshape(-1, count)
 
 
 def _ties(prior: ChainPrior, cluster: np.ndarray) -> np.ndarray:

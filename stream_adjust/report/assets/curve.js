@@ -25,14 +25,17 @@ function curveOf(history, benchmarks) {
   const rows = benchmarks.map((index) => history.benchmarks.indexOf(index));
   if (rows.includes(-1)) return null;
   const epochs = history.epochs.length;
-  const terms = history.basis.length / history.time.length;
+  // Without a basis, the motion is the height at each time, and only its variance is known.
+  const direct = !history.basis.length;
+  const terms = direct ? history.time.length : history.basis.length / history.time.length;
+  const entries = direct ? terms : terms ** 2;
   const spans = history.determined.length / history.benchmarks.length;
   const pair = rows.length === 2 ? findPair(history, rows) : -1;
   const own = (table, length) => rows.map((row) => rowOf(table, row, length));
   const shared = (table, length) => [rowOf(table, pair, length)];
   const sds = pair < 0 ? own(history.height_sd, epochs) : shared(history.pair_sd, epochs);
   const covariances =
-    pair < 0 ? own(history.covariance, terms ** 2) : shared(history.pair_covariance, terms ** 2);
+    pair < 0 ? own(history.covariance, entries) : shared(history.pair_covariance, entries);
   const [heights, parts] = [own(history.height, epochs), own(history.part, epochs)];
   const [motions, determined] = [own(history.motion, terms), own(history.determined, spans)];
   const difference = ([first, second = 0]) => first - second;
@@ -48,6 +51,10 @@ function curveOf(history, benchmarks) {
   const fitted = Array.from(history.time).flatMap((time, t) => {
     if (!seen.every((times) => times[0] <= time && time <= times.at(-1))) return [];
     if (!determined.every((known) => known[history.span[t]])) return [];
+    if (direct) {
+      const sd = sum(covariances.map((variances) => Math.sqrt(variances[t])));
+      return { time, value: difference(motions.map((motion) => motion[t])), sd };
+    }
     const basis = rowOf(history.basis, t, terms);
     const spread = (matrix) =>
       dot(
