@@ -53,7 +53,10 @@ def update(
     if heights := [epoch for epoch in epochs if isinstance(epoch, WeightedHeights)]:
         graph = coupled_graph(prior, graph, heights)
     if prior.chained or _needs_chain(prior, epochs):
-        return solve_chain(prior.grown(graph), options, epochs)
+        levelled = [own for own in epochs if isinstance(own, WeightedLevelling)]
+        if len(levelled) < len(epochs):
+            raise beyond_the_chain("observed heights")
+        return solve_chain(prior.grown(graph), options, levelled)
     _check_size(prior, graph)
     prior = prior.grown(graph)
     coverage, designs = prior.coverage, defaultdict(list)

@@ -201,10 +201,14 @@ def _group_tests(found: "Analysis", groups: dict[str, list[str]]) -> "Tables":
 
 
 def _overview(found: "Analysis") -> list[Question]:
+    from stream_adjust.model import limits
+
     result = found.result
     questions: list[Question] = []
     if len(result.points["id"]):
-        questions += [partial(_tests, found), lambda: {"models": found.compare_models()}]
+        if len(result.segments or ()) < limits.MAX_TERMS - 1 or not found.config.knot_per_epoch:
+            questions.append(partial(_tests, found))
+        questions.append(lambda: {"models": found.compare_models()})
         questions += [found.quality] * (result.tests["deformation"] is None)
     if result.groups is not None:
         questions.append(lambda: {"groups": found.variance_components()})

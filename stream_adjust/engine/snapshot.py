@@ -86,8 +86,7 @@ class _ChainSnapshot(_Snapshot):
 
     def on(self, prior: Prior) -> ChainPrior:
         normals = {name: ChainNormals.from_tuple(*own) for name, own in self.sums.items()}
-        given = prior.config, prior.terms, prior.values, prior.graph, prior.coverage
-        return ChainPrior(*given, normals, runs=self.runs)
+        return replace(ChainPrior.like(prior), normals=normals, runs=self.runs)
 
 
 def dump(state: State) -> bytes:

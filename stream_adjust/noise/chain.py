@@ -22,6 +22,7 @@ from stream_adjust.noise.schedules import with_benchmarks
 from stream_adjust.observations.graph import no_indices
 
 _NUMBERS_AT_ONCE = 1_000_000
+_TINY = 1e-300  # for a sum of no weights
 _NUMBERS_IN_PROBES = 100_000
 _FEWEST_PROBES, _MOST_PROBES = 2, 256
 
@@ -85,20 +86,29 @@ class ChainPropagation:
     @cached_property
     def _sources(self) -> list[_Source]:
         """The shares follow from the response to constant noise and to noise that alternates."""
-        system, graph, size = self._system, self._prior.graph, self._shape[1]
-        patterns, sources = np.column_stack([np.ones(size), 1 - 2 * (np.arange(size) % 2)]), []
-        for point in self.fixed:
-            local = self._grid_to_local[:, point * size : (point + 1) * size] @ patterns
-            sides = system.to_local.T @ (system.upper @ local + system.upper.T @ local)
-            constant, alternating = system.solve(sides).T
-            runs = self._prior.runs[:, (graph.first == point) | (graph.second == point)].sum(axis=1)
-            mean = runs / max(runs.sum(), 1)
-            bias = mean @ patterns[:, 1] * (len(system.conditions) > 0)
-            bias *= abs(bias) < 0.5  # Its few epochs cannot tell the two patterns apart.
-            now = (alternating - bias * constant) / (patterns[system.nodes.knot, 1] - bias)
-            lasting = (constant - now) * (len(system.conditions) > 0)
-            sources.append(_Source(self._noise_of([point], self._times_us), mean, now, lasting))
-        return sources
+        system, nodes, points = self._system, self._system.nodes, self.fixed
+        if not len(points):
+            return []
+        size, graph = self._shape[1], self._prior.graph
+        sign = 1.0 - 2 * (np.arange(size) % 2)
+        patterns = np.zeros((*self._shape, 2, len(points)))
+        patterns[points, :, :, np.arange(len(points))] = np.column_stack([sign**2, sign])
+        local = self._grid_to_local @ patterns.reshape(-1, 2 * len(points))
+        sides = system.to_local.T @ (system.upper @ local + system.upper.T @ local)
+        constant, now = np.split(system.solve(sides), 2, axis=1)
+        # The heights of weighted points give way, which all others feel as noise of the points.
+        given_way = self._on_grid(now)[points].sum(axis=1)
+        now[np.isin(nodes.benchmark, points)] = 0.0
+        for own in (1.0, -1.0):
+            rows = sign[nodes.knot] == own
+            now[rows] = now[rows] @ np.linalg.pinv(own * np.eye(len(points)) - given_way)
+        lasting = (constant - now) * (len(system.conditions) > 0)
+        runs = self._prior.runs @ (
+            (graph.first[:, None] == points) | (graph.second[:, None] == points)
+        )
+        means = runs / np.maximum(runs.sum(axis=0), 1)
+        noises = (self._noise_of([point], self._times_us) for point in points)
+        return list(map(_Source, noises, means.T, now.T, lasting.T))
 
     def _on_grid(self, of_nodes: np.ndarray) -> np.ndarray:
         grid = np.zeros((*self._shape, *of_nodes.shape[1:]))
@@ -142,7 +152,7 @@ class ChainPropagation:
         )
         first = np.full(len(rows), self._times_us[0])
         share = estimability.datum.weight[:, 0]
-        share = share / np.maximum(np.bincount(component, share), 1e-300)[component]
+        share = share / np.maximum(np.bincount(component, share), _TINY)[component]
         # The datum's rates move a height from the mean time of the heights that set the level.
         mean = np.zeros((component.max() + 1, len(terms)))
         np.add.at(mean, component, share[:, None] * terms.basis(estimability.height_time_us, first))
@@ -169,10 +179,13 @@ class ChainPropagation:
             sets.label[:, 1:] + 1,
             sets.weight[:, 1:],
         )
-        share = weight / np.maximum(np.bincount(label.ravel(), weight.ravel()), 1e-300)[label]
+        share = weight / np.maximum(np.bincount(label.ravel(), weight.ravel()), _TINY)[label]
         total = own * (1 - 2 * share) + np.bincount(label.ravel(), (share**2 * own).ravel())[label]
-        for source in self._sources:
-            total += of_changes(source.noise, self._on_grid(source.now))
+        for noise, mean, now, lasting in self._sources:
+            now, change = self._on_grid(now), np.diff(self._on_grid(lasting))
+            with_mean = noise.times(mean[None, :, None]).ravel()
+            total += of_changes(noise, now)
+            total += change * (change * (mean @ with_mean) + 2 * np.diff(now * with_mean))
         return np.maximum(total, 0.0) / (np.diff(self._times_us) / YEAR_US) ** 2
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
@@ -207,24 +220,34 @@ class ChainPropagation:
 
     def traces_of_motion(self) -> tuple[float, float]:
         """Those of `N G` and of its square, as in `shares_of_motion`; the second from a sample."""
-        (count, size), local = self._shape, self._grid_to_local
+        (count, size), local, noise = self._shape, self._grid_to_local, self.noise
         half = (local.T.tocsr() @ self._system.upper @ local).tocsr()
-        own = 2 * half.diagonal().reshape(count, size)
-        next_to = np.append(half.diagonal(1) + half.diagonal(-1), 0.0).reshape(count, size)[:, :-1]
-        weight = (own + np.pad(next_to, [(0, 0), (0, 1)]) + np.pad(next_to, [(0, 0), (1, 0)]))[
-            ..., None
-        ]
-        share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-        total = np.vdot(own, self.noise.band(0)) + 2 * np.vdot(next_to, self.noise.band(1))
-        total -= np.vdot(share, self.noise.times(weight))
+        passed = [self._on_grid(source.now)[:, :, None] for source in self._sources]
 
-        def without_heights(x: np.ndarray) -> np.ndarray:
-            flat = (x - (share * x).sum(axis=1, keepdims=True)).reshape(count * size, -1)
-            product = (half @ flat + half.T @ flat).reshape(x.shape)
-            return product - share * product.sum(axis=1, keepdims=True)
+        def weighted(x: np.ndarray) -> np.ndarray:
+            flat = x.reshape(count * size, -1)
+            return (half @ flat + half.T @ flat).reshape(x.shape)
+
+        # Each benchmark's weight at the knots, and between them.
+        own = 2 * half.diagonal().reshape(count, size)
+        between = np.append(half.diagonal(1) + half.diagonal(-1), 0.0).reshape(count, size)
+        for point, shares in zip(self.fixed, passed, strict=True):
+            own[point], between[point] = (shares * weighted(shares)).sum(axis=0)[:, 0], 0.0
+        weight = np.maximum(own + between + np.roll(between, 1), 0.0)[:, :, None]
+        mean = weight / np.maximum(weight.sum(axis=1, keepdims=True), _TINY)
+        total = np.vdot(own, noise.band(0)) + 2 * np.vdot(between[:, :-1], noise.band(1))
+        total -= np.vdot(mean, noise.times(weight))
+
+        def of_motion(x: np.ndarray) -> np.ndarray:
+            fitted = x - (mean * x).sum(axis=1, keepdims=True)
+            sources, fitted[self.fixed] = fitted[self.fixed], 0.0
+            product = weighted(fitted + sum(map(np.multiply, passed, sources)))
+            for point, shares in zip(self.fixed, passed, strict=True):
+                product[point] = (shares * product).sum(axis=0)
+            return product - mean * product.sum(axis=1, keepdims=True)
 
         probes = int(np.clip(_NUMBERS_IN_PROBES // own.size, _FEWEST_PROBES, _MOST_PROBES))
         x = np.random.default_rng(0).choice([-1.0, 1.0], (count, size, probes))
         x = x[self._prior.graph.benchmarks.rank]  # By id, so that the order of epochs has no say.
-        one, other = self.noise.times(without_heights(x)), without_heights(self.noise.times(x))
-        return max(float(total), 0.0), max(float(np.vdot(one, other)) / probes, 0.0)
+        squares = np.vdot(noise.times(of_motion(x)), of_motion(noise.times(x))) / probes
+        return max(float(total), 0.0), max(float(squares), 0.0)

@@ -157,7 +157,8 @@ class LevellingDesign:
             place = np.arange(len(node))
         observed = 1000 * levelling.dh_m, observations.sigma_mm, observations.blocks
         design = cls(node, basis, place, edge, *observed)
-        last[:] = origin_us, terms, design
+        if len(terms) <= limits.MAX_TERMS:  # A batch would keep one of a chain for every epoch.
+            last[:] = origin_us, terms, design
         return design
 
     @classmethod

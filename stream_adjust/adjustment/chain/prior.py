@@ -5,6 +5,7 @@ segment. The first segment has no start, so its end serves. A later knot changes
 Arrays of local terms have the shape (segments, benchmarks, 2).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -12,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stream_adjust.adjustment.coverage import Coverage, components, is_prolonged, padded
+from stream_adjust.adjustment.coverage import components, is_prolonged, padded
 from stream_adjust.adjustment.least_squares import Normals
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.linalg import BlockMatrix
@@ -27,7 +28,7 @@ from stream_adjust.observations.levelling import LevellingDesign, WeightedLevell
 def beyond_the_chain(what: str) -> AdjustmentError:
     """The refusal of something that ties all times together."""
     return AdjustmentError(
-        f"{what} cannot be had with a knot per epoch and more than {limits.MAX_TERMS - 1} epochs; "
+        f"with {what}, a knot per epoch is limited to {limits.MAX_TERMS - 1} epochs; "
         'list fewer knots in `knots`, or set model = "acceleration"'
     )
 
@@ -157,6 +158,12 @@ class ChainPrior(Prior):
     normals: dict[str, ChainNormals] = field(default_factory=dict)  # type: ignore[assignment]
     runs: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int32))
 
+    @classmethod
+    def like(cls, prior: Prior) -> "ChainPrior":
+        """A chain with all of another prior but its sums."""
+        given = prior.config, prior.terms, prior.values, prior.graph, prior.coverage
+        return cls(*given, factors=prior.factors, ground=prior.ground)
+
     def grown(self, graph: Graph) -> "ChainPrior":
         """The same on a larger graph."""
         if graph is self.graph:
@@ -183,7 +190,7 @@ class ChainPrior(Prior):
             normals={k: own.widened(len(terms) - 1, len(self)) for k, own in self.normals.items()},
         )
 
-    def observed(self, epochs: list[WeightedLevelling]) -> "ChainPrior":
+    def observed(self, epochs: Sequence[WeightedLevelling]) -> "ChainPrior":
         """The same with the coverage and runs of more epochs, which are yet to be summed."""
         coverage, graph = self.coverage, self.graph
         times = sorted({*coverage.extremes, *(own.epoch_us for own in epochs)})
@@ -215,7 +222,7 @@ class ChainPrior(Prior):
         normals = {name: own for name, own in normals.items() if own.count}
         return replace(self, normals=normals, runs=runs, coverage=coverage)
 
-    def by_group(self, epochs: list[WeightedLevelling]) -> dict[str, Equations]:
+    def by_group(self, epochs: Sequence[WeightedLevelling]) -> dict[str, Equations]:
         """The equations of some epochs, for each key of `normals`."""
         groups: dict[str, list[WeightedLevelling]] = {}
         for own in epochs:
@@ -255,5 +262,5 @@ class ChainPrior(Prior):
             blocks = 2 * half.diagonal()[:, None, None], off[:, None, None]
             weight = BlockMatrix(graph.first, graph.second, *blocks)
             normals[name] = Normals(weight, side[:, :, :1].sum(axis=0), vtpv, own.count)
-        coverage: Coverage = replace(self.coverage, extremes=())
+        coverage = replace(self.coverage, extremes=())
         return Prior(self.config, Terms(), values[:, :1], graph, coverage, normals, self.factors)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stream_adjust.adjustment.campaigns import with_open_motion
 from stream_adjust.adjustment.chain.estimability import chain_estimability
@@ -17,14 +17,13 @@ from stream_adjust.adjustment.chain.prior import (
 )
 from stream_adjust.adjustment.chain.system import ChainSystem
 from stream_adjust.adjustment.datum import datum_weights, given_terms, known_heights, level_shift
+from stream_adjust.adjustment.least_squares import iterate
 from stream_adjust.adjustment.options import SolveOptions
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Terms
 from stream_adjust.observations.levelling import WeightedLevelling
-
-_MOST_PASSES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,69 +47,58 @@ class ChainSolution(Solution):
         return self.evaluate(self.system.published[0])
 
 
-def solve_chain(given: Prior, options: SolveOptions, epochs: Sequence[Any] = ()) -> Solution:
+def solve_chain(
+    given: Prior, options: SolveOptions, epochs: Sequence[WeightedLevelling] = ()
+) -> Solution:
     """Adjust a chain or an empty prior with any new epochs, whose knots and sections it has."""
-    if not all(isinstance(own, WeightedLevelling) for own in epochs):
-        raise beyond_the_chain("observed heights")
     if options.terms not in (None, given.terms) or options.zero is not None or options.conditions:
         raise beyond_the_chain("this analysis")
-    before = given if isinstance(given, ChainPrior) else _empty_chain(given)
-    prior = before.observed(list(epochs)) if epochs else before
-    equations, empty = (
-        prior.by_group(list(epochs)),
-        ChainNormals.zero(len(prior.terms) - 1, len(prior)),
-    )
+    before = given if isinstance(given, ChainPrior) else ChainPrior.like(given)
+    prior = before.observed(epochs) if epochs else before
+    equations = prior.by_group(epochs)
+    empty = ChainNormals.zero(len(prior.terms) - 1, len(prior))
     old = {name: prior.normals.get(name, empty) for name in sorted({*prior.normals, *equations})}
-    upper = {
-        k: old[k].upper + equations[k].upper() if k in equations else old[k].upper for k in old
-    }
+    upper = {name: own.upper for name, own in old.items()}
+    upper |= {name: upper[name] + own.upper() for name, own in equations.items()}
     factor = {name: 1 / prior.factors.get(name, 1.0) for name in old}
     first, *others = (factor[name] * upper[name] for name in old)
     system, values = _set_up(prior, sum(others, first), options)
     # The prior may have knots of epochs that are yet to come. The last rate continues there.
     opened = np.searchsorted(system.estimability.terms.knots, prior.terms.knots, side="right")
-    every = np.concatenate([[0, 1], 1 + opened])
+    every, of_conditions = np.concatenate([[0, 1], 1 + opened]), 0.0
 
-    def in_all_terms(values: np.ndarray) -> np.ndarray:
-        return np.column_stack([values, np.zeros(len(values))])[:, every]
-
-    def normals_about(values: np.ndarray) -> tuple[dict[str, ChainNormals], np.ndarray, float]:
-        step, parts = before.local_step(values := in_all_terms(values)), {}
+    def sums_at(values: np.ndarray) -> tuple[np.ndarray, float, ChainPrior]:
+        values = np.column_stack([values, np.zeros(len(values))])[:, every]
+        step, parts = before.local_step(values), {}
+        motion = local_motion(prior.terms, prior.coverage.origin_us, values)
         for name, own in old.items():
             (side, vtpv), count = own.moved(step), own.count
             if new := equations.get(name):
-                motion = local_motion(prior.terms, prior.coverage.origin_us, values)
                 more = new.about(values[:, 0], motion)
                 side, vtpv, count = side + more[0], vtpv + more[1], count + len(new.start)
             parts[name] = ChainNormals(upper[name], side, vtpv, count)
         side = np.sum([factor[name] * own.right_hand_side for name, own in parts.items()], axis=0)
-        return parts, side, sum(factor[name] * own.vtpv for name, own in parts.items())
+        vtpv = sum(factor[name] * own.vtpv for name, own in parts.items())
+        return side, vtpv, replace(prior, values=values, normals=parts)
 
-    parts, side, vtpv = normals_about(values)
-    for _ in range(_MOST_PASSES):  # A first step of kilometres leaves rounding errors.
+    def corrected(side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+        nonlocal of_conditions
         step, of_conditions = system.correction(side, values)
-        values, first_vtpv = values + step, vtpv
-        heights, datum = (
-            np.einsum("nk,nk->n", system.published[0], values),
-            system.estimability.datum,
-        )
+        values, datum = values + step, system.estimability.datum
+        heights = np.einsum("nk,nk->n", system.published[0], values)
         values[:, 0] += level_shift(prior.config, prior.graph.benchmarks, datum, heights)
-        parts, side, vtpv = normals_about(values)
-        if first_vtpv <= 1e4 * (vtpv + 1) and np.abs(step[:, 0]).max() < 1e3:
-            break
+        return values, float(np.abs(step[:, 0]).max())
+
+    values, (_, vtpv, posterior) = iterate(values, sums_at, corrected)
     if not np.isfinite(vtpv) or not np.isfinite(values).all():
         raise AdjustmentError("the solution is not finite; check the weights and the times")
-    posterior = replace(prior, values=in_all_terms(values), normals=parts)
-    dof = sum(own.count for own in parts.values()) + system.redundancy
+    dof = sum(own.count for own in posterior.normals.values()) + system.redundancy
     return ChainSolution(posterior, options, system, values, max(vtpv + of_conditions, 0.0), dof)
 
 
-def _empty_chain(prior: Prior) -> ChainPrior:
-    given = prior.config, prior.terms, prior.values, prior.graph, prior.coverage
-    return ChainPrior(*given, factors=prior.factors, ground=prior.ground)
-
-
-def _set_up(prior: ChainPrior, upper: Any, options: SolveOptions) -> tuple[ChainSystem, np.ndarray]:
+def _set_up(
+    prior: ChainPrior, upper: sparse.csr_array, options: SolveOptions
+) -> tuple[ChainSystem, np.ndarray]:
     """Factor the equations, and start the open terms from the stored solution."""
     config, benchmarks, coverage = prior.config, prior.graph.benchmarks, prior.coverage
     times = coverage.extremes

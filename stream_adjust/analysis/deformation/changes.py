@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stream_adjust.adjustment.chain.prior import beyond_the_chain
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
 from stream_adjust.model.terms import Quantity, Terms
@@ -40,6 +41,8 @@ class RateChanges(Terms):
 def as_changes(solution: Solution) -> Solution:
     """The same adjustment in terms of `RateChanges`."""
     prior, terms = solution.prior, solution.terms
+    if prior.chained:
+        raise beyond_the_chain("this analysis")
     rates, summing = terms.columns("velocity"), np.eye(len(terms))
     summing[np.ix_(rates, rates)] = np.tri(len(rates))
     change = prior.terms.embedding(terms) @ summing
