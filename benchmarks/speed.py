@@ -25,7 +25,7 @@ from statistics import median
 import numpy as np
 
 from benchmarks.peers import Arrays, Cholmod, Dense, Gtsam, Splu, Step
-from stream_adjust import Config, Epoch, Network, Result
+from stream_adjust import Config, Epoch, Network, Result, adjust
 from stream_adjust import simulation as sim
 
 CONFIG = Config(model="acceleration")
@@ -149,6 +149,28 @@ def piecewise() -> str:
     return f"{show(sum(seconds))} in all, the last {show(seconds[-1])}"
 
 
+def _chain_alone() -> str:
+    own = survey(sim.grid(10), 500, days=7)
+    messages, seconds = [epoch.to_msgpack() for epoch in own], []
+    with tempfile.TemporaryDirectory() as folder:
+        with Network(Config(model="piecewise"), state=folder) as network:
+            for data in messages:
+                took, result = timed(network, data)
+                seconds.append(took)
+        peak = peak_megabytes()
+    # All sections of an epoch share its time, so the rates are the changes between static epochs.
+    alone = [adjust(epoch, Config(model="static")).points["height_m"] for epoch in own]
+    changes_mm = [segment["velocity_mm_yr"] * own.years(1) for segment in result.segments or ()]
+    np.testing.assert_allclose(changes_mm, 1000 * np.diff(alone, axis=0), rtol=0, atol=1e-8)
+    at = ", ".join(f"epoch {n} {show(median(seconds[n - 5 : n]))}" for n in (125, 250, 500))
+    return f"{show(sum(seconds))} in all; {at}; {peak:.0f} MB"
+
+
+def chain() -> str:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_chain_alone).result()
+
+
 def conditions(kind: str) -> str:
     """2,000 scattered benchmarks with a condition each, in turns with the plain network."""
     layout = sim.lines(16)
@@ -203,6 +225,7 @@ CASES: dict[str, tuple[str, Callable[[], str]]] = {
     "growing": ("Lines, 100,500, with a new benchmark in every epoch", growing),
     "site": ("A site of 16 benchmarks, with the store", site),
     "piecewise": ("A knot per epoch, 40 epochs, 985 benchmarks", piecewise),
+    "chain": ("A knot per epoch, 500 epochs, 100 benchmarks, with the store", chain),
     "constraints": ("Lines, 9,856, with 2,000 known velocities", lambda: conditions("velocities")),
     "block": ("Lines, 9,856, with a block of 2,000", lambda: conditions("block")),
     "datum": ("Lines, 9,856, with 2,000 weighted datum points", lambda: conditions("datum")),

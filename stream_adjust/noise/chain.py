@@ -30,13 +30,14 @@ _FEWEST_PROBES, _MOST_PROBES = 2, 256
 class _Source(NamedTuple):
     """A datum point that passes its noise on.
 
-    Each node takes a share of the noise `now`, at its own time. If the point's height is only
-    weighted, it also takes a `lasting` share of the noise's `mean`, whose weights these are.
+    Each node takes a share of the noise `now`, at its own time. The noise also makes `errors` in
+    the heights of weighted points, with a coefficient per time and point, and each node takes a
+    `lasting` share of those.
     """
 
     noise: NoiseAtKnots
-    mean: np.ndarray
     now: np.ndarray
+    errors: np.ndarray
     lasting: np.ndarray
 
 
@@ -72,7 +73,7 @@ class ChainPropagation:
     def _fit(self) -> sparse.csr_array:
         """From the grid to the nodes. One without a rate has the noise of its last epoch."""
         nodes, (count, size) = self._system.nodes, self._shape
-        rated = self._system.estimability.active[:, 1:].any(axis=1)[nodes.benchmark]
+        rated = self._system.estimability.active[:, 1:].sum(axis=1)[nodes.benchmark] > 0
         last = np.searchsorted(self._times_us, self._prior.coverage.last_us)[nodes.benchmark]
         places = np.arange(len(nodes)), size * nodes.benchmark + np.where(rated, nodes.knot, last)
         free = 1.0 * ~np.isin(nodes.benchmark, self.fixed)
@@ -85,30 +86,27 @@ class ChainPropagation:
 
     @cached_property
     def _sources(self) -> list[_Source]:
-        """The shares follow from the response to constant noise and to noise that alternates."""
+        """The shares are the response to alternating noise, less that of the points' heights."""
         system, nodes, points = self._system, self._system.nodes, self.fixed
         if not len(points):
             return []
-        size, graph = self._shape[1], self._prior.graph
-        sign = 1.0 - 2 * (np.arange(size) % 2)
-        patterns = np.zeros((*self._shape, 2, len(points)))
-        patterns[points, :, :, np.arange(len(points))] = np.column_stack([sign**2, sign])
-        local = self._grid_to_local @ patterns.reshape(-1, 2 * len(points))
+        size = self._shape[1]
+        local = self._grid_to_local[:, (size * points[:, None] + np.arange(size)).ravel()]
         sides = system.to_local.T @ (system.upper @ local + system.upper.T @ local)
-        constant, now = np.split(system.solve(sides), 2, axis=1)
-        # The heights of weighted points give way, which all others feel as noise of the points.
-        given_way = self._on_grid(now)[points].sum(axis=1)
-        now[np.isin(nodes.benchmark, points)] = 0.0
+        sign = 1.0 - 2 * (np.arange(size) % 2)
+        now = system.solve(sides @ np.kron(np.eye(len(points)), sign[:, None]))
+        heights = 1.0 * (nodes.benchmark[:, None] == points)  # Only weighted points have nodes.
+        errors = (sides.T @ system.solve(heights)).reshape(len(points), size, -1)
+        now[heights.any(axis=1)] = 0.0
         for own in (1.0, -1.0):
             rows = sign[nodes.knot] == own
-            now[rows] = now[rows] @ np.linalg.pinv(own * np.eye(len(points)) - given_way)
-        lasting = (constant - now) * (len(system.conditions) > 0)
-        runs = self._prior.runs @ (
-            (graph.first[:, None] == points) | (graph.second[:, None] == points)
-        )
-        means = runs / np.maximum(runs.sum(axis=0), 1)
-        noises = (self._noise_of([point], self._times_us) for point in points)
-        return list(map(_Source, noises, means.T, now.T, lasting.T))
+            now[rows] = now[rows] @ np.linalg.pinv(own * np.eye(len(points)) - (sign @ errors).T)
+        weighted = heights.any(axis=0)
+        lasting = (heights - now)[:, weighted]
+        return [
+            _Source(self._noise_of([point], self._times_us), shares, error[:, weighted], lasting)
+            for point, shares, error in zip(points, now.T, errors, strict=True)
+        ]
 
     def _on_grid(self, of_nodes: np.ndarray) -> np.ndarray:
         grid = np.zeros((*self._shape, *of_nodes.shape[1:]))
@@ -137,8 +135,8 @@ class ChainPropagation:
             change = (common * product).sum(axis=0) - 2 * (functions @ product)
             own = np.flatnonzero((kind >= start) & (kind < start + at_once))
             total[own] += change[own, kind[own] - start]
-        for noise, mean, now, lasting in self._sources:
-            passed = self._on_grid(now * each[:, 0]).T + np.outer(mean, functions @ lasting)
+        for noise, now, errors, lasting in self._sources:
+            passed = self._on_grid(now * each[:, 0]).T + errors @ (functions @ lasting).T
             total += (passed * noise.times(passed[None])[0]).sum(axis=0)
         return np.maximum(total, 0.0)
 
@@ -181,11 +179,12 @@ class ChainPropagation:
         )
         share = weight / np.maximum(np.bincount(label.ravel(), weight.ravel()), _TINY)[label]
         total = own * (1 - 2 * share) + np.bincount(label.ravel(), (share**2 * own).ravel())[label]
-        for noise, mean, now, lasting in self._sources:
-            now, change = self._on_grid(now), np.diff(self._on_grid(lasting))
-            with_mean = noise.times(mean[None, :, None]).ravel()
+        for noise, now, errors, lasting in self._sources:
+            now, change = self._on_grid(now), np.diff(self._on_grid(lasting), axis=1)
+            with_errors = noise.times(errors[None])[0]
+            across = np.diff(now[:, :, None] * with_errors, axis=1)
             total += of_changes(noise, now)
-            total += change * (change * (mean @ with_mean) + 2 * np.diff(now * with_mean))
+            total += (change * (change @ (errors.T @ with_errors) + 2 * across)).sum(axis=2)
         return np.maximum(total, 0.0) / (np.diff(self._times_us) / YEAR_US) ** 2
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
@@ -194,12 +193,10 @@ class ChainPropagation:
         sides = nodes.parameters.T @ vectors.reshape(nodes.parameters.shape[0], -1)
         own = self._own_times(system.normals_times(system.solve(sides)))
         product = system.solve(system.normals_times(own))
-        for noise, mean, now, lasting in self._sources:
-            passed = self._on_grid(now[:, None] * sides).sum(axis=0) + np.outer(
-                mean, lasting @ sides
-            )
+        for noise, now, errors, lasting in self._sources:
+            passed = self._on_grid(now[:, None] * sides).sum(axis=0) + errors @ (lasting.T @ sides)
             passed = noise.times(passed[None])[0]
-            product += now[:, None] * passed[nodes.knot] + np.outer(lasting, mean @ passed)
+            product += now[:, None] * passed[nodes.knot] + lasting @ (errors.T @ passed)
         return (nodes.parameters @ product).reshape(vectors.shape)
 
     def inherited(self) -> tuple[np.ndarray, np.ndarray]:

@@ -153,9 +153,8 @@ def test_ground_noise_adds_what_it_does_with_dense_blocks(early, datum):
     dense = spreads()
     early()
     sds, rates, test = spreads()
-    # Both ways take the mean noise of a weighted point's epochs, but each in its own manner.
-    np.testing.assert_allclose(sds, dense[0], 0.03 if datum == "sigmas" else 1e-6)
-    assert_close(rates, dense[1], 0.03 if datum == "sigmas" else 1e-6)
+    np.testing.assert_allclose(sds, dense[0], 1e-8)
+    assert_close(rates, dense[1])
     assert test["statistic"] / test["dof"] == pytest.approx(
         dense[2]["statistic"] / dense[2]["dof"], rel=0.05
     )

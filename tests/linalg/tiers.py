@@ -5,6 +5,7 @@ import pkgutil
 import re
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from stream_adjust import Analysis, Config, Epoch, Network
 from stream_adjust import simulation as sim
 from stream_adjust.linalg import kernel_cache
 from stream_adjust.linalg.jit import Kernel
+from stream_adjust.model import limits
 from tests.gravity.surveys import Region
 from tests.surveys import Ground, sections
 
@@ -85,6 +87,8 @@ def small_surveys():
     yield {"model": "static"}, jumping(simulated(site, 5, 60), 3, 8)
     yield {"model": "piecewise"}, ragged(simulated(sim.grid(4), 12))
     yield {"model": "piecewise", "noise": stated}, simulated(sim.grid(3), 5)
+    with mock.patch.object(limits, "MAX_TERMS", 2):  # a chain from the second epoch on
+        yield {"model": "piecewise", "noise": stated}, simulated(sim.grid(3), 3)
     yield {"noise": stated, "constraints": conditions}, simulated(sim.grid(4), 4)
     yield {"datum": {"kind": "auto"}}, jumping(simulated(sim.grid(5), 5), 3, 12)
     fixed = {"kind": "fixed", "heights_m": {"B1": 100.0}}

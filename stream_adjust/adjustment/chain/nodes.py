@@ -35,7 +35,7 @@ class Nodes:
     def __init__(self, free: np.ndarray, coverage: Coverage) -> None:
         rates, times_us = free[:, 1:], np.array(coverage.extremes)
         self.times_us, self._origin_us = times_us, coverage.origin_us
-        self.moving = rates.any(axis=1)
+        self.moving = rates.sum(axis=1) > 0
         self._still = free[:, 0] & ~self.moving
         opened = np.cumsum(np.column_stack([rates, np.zeros(len(free), bool)]), axis=1)
         marks = np.column_stack([rates, np.zeros(len(free), bool)])
