@@ -16,6 +16,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba import types
 from numba.core import compiler, registry, serialize
 from numba.core.compiler_lock import global_compiler_lock
@@ -56,9 +57,19 @@ def build(entry: Entry, signature: Signature) -> Any:
     kernel.compile(_types_of(signature))
     (code,) = kernel.overloads.values()
     if not code.library.has_dynamic_globals:
-        content = serialize.dumps(code._reduce())
+        content = serialize.dumps(_without_bitcode(*code._reduce()))
         entry.write(_suffix(signature), hashlib.sha256(content).digest() + content)
     return code
+
+
+def _without_bitcode(library: Any, *rest: Any) -> Any:
+    """Keep only the names from the bitcode, which serves to link and takes most of the memory."""
+    name, kind, (object_code, bitcode) = library
+    module = binding.parse_bitcode(bitcode)
+    defined = [
+        v.name for v in (*module.functions, *module.global_variables) if not v.is_declaration
+    ]
+    return defined, (name, kind, (object_code, binding.parse_assembly("").as_bitcode())), *rest
 
 
 def load(entry: Entry, signature: Signature) -> Any:
@@ -70,7 +81,9 @@ def load(entry: Entry, signature: Signature) -> Any:
     with global_compiler_lock:
         # Numba would first import its whole compiler. Finished code needs only the runtime.
         rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        defined, *parts = pickle.loads(stored[32:])
+        context.codegen()._engine._defined_symbols.update(defined)
+        return compiler.CompileResult._rebuild(context, *parts)
 
 
 def _suffix(signature: Signature) -> str:
