@@ -16,12 +16,17 @@ from stream_adjust.observations.graph import Graph, best_of_each, label_componen
 from stream_adjust.observations.levelling import WeightedLevelling
 from stream_adjust.screening.loops import spanning_forest
 from stream_adjust.screening.single_epoch import EpochAdjustment, Geometry
-from stream_adjust.screening.snooping import NORMAL_MEDIAN, READMITTED, RIVAL_MARGIN, Finding
+from stream_adjust.screening.snooping import (
+    NORMAL_MEDIAN,
+    READMITTED,
+    RIVAL_MARGIN,
+    SAME_W,
+    Finding,
+)
 
 MANY = 24  # fewer errors are found as quickly one by one
 _WORTH_A_ROUND = 6  # errors, as a factorisation costs about as much as so many solves
 _LEAST_GROUP = 8  # checked observations for a group to have a scatter of its own
-_SAME_W = 1e-6  # Sections in series have the same w, but for this share of rounding.
 
 
 class _Epoch(NamedTuple):
@@ -228,7 +233,7 @@ def _worst_sections(epoch: _Epoch, fit: EpochAdjustment) -> dict[int, _Suspect]:
     face = label_components(loops + len(w), loop[lost], loops + section[lost])[loop]
     # Of sections in series the first is taken, so that rounding does not choose between them.
     along = ratio[section]
-    tied = along >= (1 - _SAME_W) * along[best_of_each(face, along)[face]]
+    tied = along >= (1 - SAME_W) * along[best_of_each(face, along)[face]]
     best = section[best_of_each(face, np.where(tied, -section, -np.inf))[face]]
     beaten = np.bincount(section, best != section, len(w)) > 0  # in one of its faces
     chosen = (ratio > epoch.limit) & ~beaten

@@ -13,6 +13,7 @@ _STATED_DOF = 8  # what a stated σ counts for: it is taken to be right within a
 _DOUBTED, _REFUTED = 0.05, 0.001  # levels at which screening allows for more, and a result warns
 _WORTH_A_WARNING = 1.5  # times the stated σ
 _MOST_GROUPS = 64
+_ROUNDING = 1e-4  # by which a sum of redundancy numbers may fall short of a whole number
 _NEGLIGIBLE = 0.1  # of vᵀPv in one section
 
 
@@ -46,7 +47,7 @@ class Scatter:
             if name in doubted:
                 vtpv, dof = (own + _STATED_DOF for own in doubted[name])
                 factor[rows] = vtpv / dof
-                dofs.append(int(dof))
+                dofs.append(int(dof + _ROUNDING))
         return LearnedVariance(factor, min(dofs)) if dofs else None
 
     def added(

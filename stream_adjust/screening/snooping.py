@@ -20,6 +20,7 @@ from stream_adjust.screening.single_epoch import UNCHECKED, EpochAdjustment, Geo
 NORMAL_MEDIAN = 0.6745  # of the absolute value
 READMITTED = 0.6  # a blunder is none after all if its w ends below this share of the limit
 RIVAL_MARGIN = 4.0  # in w²: an error that explains the misclosures this nearly is a candidate
+SAME_W = 1e-6  # Sections in series have the same w, but for this share of rounding.
 
 _PLAUSIBLE = 9.0  # the z² up to which motion during a campaign explains a misclosure
 _LOOK_AHEAD = 8  # suspects to try beyond the last blunder
@@ -165,7 +166,7 @@ class Snooping:
     def set_aside(self, w: np.ndarray, slack_mm: np.ndarray | None) -> Finding:
         """Take out the worst error's observations, and name the errors that it could also be."""
         geometry, keep = self._geometry, self._keep.copy()
-        worst = int(np.argmax(w >= w.max() * (1 - 1e-9)))
+        worst = int(np.argmax(w >= w.max() * (1 - SAME_W)))
         rows = self._rows(np.array([worst]), keep)
         sign = 1.0 if worst < len(keep) else geometry.sign[rows[0]]
         error_mm = float(sign * self._weighted_misfit[worst] / self._checks[worst])
@@ -173,7 +174,7 @@ class Snooping:
         moving = slack_mm is not None and self._may_be_motion(worst, rows, slack_mm)
         for row in rows.tolist():
             self._take_out(row)
-        nearly = w**2 >= w[worst] ** 2 * (1 - 1e-6) - RIVAL_MARGIN
+        nearly = w**2 >= w[worst] ** 2 * (1 - SAME_W) - RIVAL_MARGIN
         rivals = np.flatnonzero(nearly & (self.w() ** 2 < w**2 / 2))
         # The section of a suspect observation is no other place for the error to be.
         section = geometry.repeated[np.maximum(rivals - len(keep), 0)] if len(w) > len(keep) else -1
