@@ -200,6 +200,14 @@ class System:
         border = self.inverse @ self.products(self.columns, vectors)
         return self.factor.solve(vectors) + self.combine(self.columns, border)
 
+    def cofactor_entries(
+        self, vectors: np.ndarray, nodes: np.ndarray, column: np.ndarray
+    ) -> np.ndarray:
+        """`apply_cofactor(vectors)[nodes, :, column]`. To spare memory it overwrites `vectors`."""
+        border = (self.inverse @ self.products(self.columns, vectors))[self.group[nodes], :, column]
+        pinned = self.factor.solve(vectors, overwrite=True)[nodes, :, column]
+        return pinned + np.einsum("nkr,nr->nk", self.columns[nodes], border)
+
     @property
     def pinned_inverse(self) -> BlockMatrix:
         """The blocks of K⁻¹ at every benchmark and edge."""

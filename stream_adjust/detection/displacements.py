@@ -298,8 +298,8 @@ def _by_solving(
     nodes, column = nodes[affordable], column[affordable]
     vectors = np.zeros((old, rows.shape[1], column.max() + 1))
     vectors[nodes, :, column] = shares[nodes, None] * rows[nodes]
-    product, with_mean = earlier.system.apply_cofactor(vectors), np.zeros(size)
-    with_mean[nodes] = np.einsum("nk,nk->n", rows[nodes], product[nodes, :, column])
+    product, with_mean = earlier.system.cofactor_entries(vectors, nodes, column), np.zeros(size)
+    with_mean[nodes] = np.einsum("nk,nk->n", rows[nodes], product)
     of_mean, total = geometry.in_part(shares * with_mean), np.full(size, np.nan)
     total[nodes] = np.maximum(cofactor[nodes] + (of_mean - 2 * with_mean)[nodes], 0.0) + own[nodes]
     return padded(predicted, size), np.where(shares == 1, 0.0, total), shares

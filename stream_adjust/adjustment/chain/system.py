@@ -195,6 +195,12 @@ class ChainSystem:
         vtpv = float(stated @ self._stated_weight @ stated)
         return (self.nodes.parameters @ step).reshape(values.shape), vtpv
 
+    def cofactor_entries(
+        self, vectors: np.ndarray, nodes: np.ndarray, column: np.ndarray
+    ) -> np.ndarray:
+        """As in `System`."""
+        return self.apply_cofactor(vectors)[nodes, :, column]
+
     def apply_cofactor(self, vectors: np.ndarray) -> np.ndarray:
         """`Q · vectors`, for vectors of shape (benchmarks, terms, r)."""
         parameters = self.nodes.parameters
