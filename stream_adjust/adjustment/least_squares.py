@@ -166,7 +166,7 @@ class NormalFactor(Factor):
         """Adjust new rows and a prior that is written about `values`. Held unknowns keep these."""
 
         def sums_at(now: np.ndarray) -> Sums:
-            return summed(rows, now, prior and prior.moved(now - values))
+            return summed(rows, now, None if prior is None else prior.moved(now - values))
 
         def corrected(right_hand_side: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, float]:
             step = self.solve(right_hand_side)

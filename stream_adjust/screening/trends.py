@@ -99,10 +99,11 @@ def departures(
     near = np.flatnonzero((at_doubted[graph.first] | at_doubted[graph.second])[edge])
     tests[1] = np.inf
     tests[:, near], rate = _tests(
-        trends, *(own[near] for own in (edge, series, weight, years, mm)), factor, least
+        trends, edge[near], series[near], weight[near], years[near], mm[near], factor, least
     )
-    redundancy = checked[edge], (trends.free >= 2)[edge]
-    return Departures(edge, years, *tests, series, *redundancy, rate[edge], factor, pooled)
+    error, variance, square, lead = tests
+    found = error, variance, square, lead, series, checked[edge], (trends.free >= 2)[edge]
+    return Departures(edge, years, *found, rate[edge], factor, pooled)
 
 
 def _fitted(rises: list[Rises], now_us: int, graph: Graph, terms: Terms) -> _Trends:
