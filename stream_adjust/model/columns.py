@@ -121,7 +121,7 @@ def pack_long(column: Any) -> bytes | bytearray | None:
     if not isinstance(column, np.ndarray) or column.ndim > 1 or column.dtype.kind not in "fbO":
         return None
     if column.dtype.kind == "O":
-        return _pack_objects(column.tolist())
+        return _pack_objects(column)
     head = _head(len(column))
     if column.dtype.kind == "b":
         return head + (column.astype(np.uint8) + np.uint8(_FALSE)).tobytes()
@@ -140,7 +140,13 @@ def pack_long(column: Any) -> bytes | bytearray | None:
     return head + packed.view(np.uint8)[keep.ravel()].data
 
 
-def _pack_objects(values: list[Any]) -> bytes:
+def _pack_objects(column: np.ndarray) -> bytes:
+    # The bytes of such an array are the addresses of its objects, which are quick to compare.
+    for known in list(_recent):
+        same_end = len(known) == len(column) and known[-1] is column[-1]
+        if same_end and known.array.tobytes() == column.tobytes():
+            return known.packed
+    values = column.tolist()
     if not isinstance(values[0], str) or len(set(map(id, values[:LONG]))) <= _FEW_KINDS:
         return encode(values)
 

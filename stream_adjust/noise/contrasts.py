@@ -74,10 +74,10 @@ class Neighbours:
             window.frames.label, cohorts.of, cohorts.keys, usable, self._shares, self.weight,
         )  # fmt: skip
 
-    def contrast(self, table: np.ndarray) -> np.ndarray:
-        """Each row less the mean of its neighbours' rows."""
+    def contrast(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each row less the mean of its neighbours' rows. Rows outside the mask are zero."""
         result = table.copy()
-        _subtract_neighbours(*self._ends, self._shares, table, result)
+        _subtract_neighbours(*self._ends, self._shares, table, rows, result)
         return result
 
     def noise(
@@ -133,11 +133,18 @@ def _find_shares(
 
 @compiled
 def _subtract_neighbours(
-    first: np.ndarray, second: np.ndarray, shares: np.ndarray, table: np.ndarray, result: np.ndarray
+    first: np.ndarray,
+    second: np.ndarray,
+    shares: np.ndarray,
+    table: np.ndarray,
+    rows: np.ndarray,
+    result: np.ndarray,
 ) -> None:
     for edge in range(len(first)):
-        add_multiple(result[first[edge]], -shares[edge, 0], table[second[edge]])
-        add_multiple(result[second[edge]], -shares[edge, 1], table[first[edge]])
+        if rows[second[edge]]:
+            add_multiple(result[first[edge]], -shares[edge, 0], table[second[edge]])
+        if rows[first[edge]]:
+            add_multiple(result[second[edge]], -shares[edge, 1], table[first[edge]])
 
 
 @compiled

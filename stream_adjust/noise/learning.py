@@ -92,9 +92,9 @@ def learn(series: Series, misclosures: Misclosures, suspects: np.ndarray, news: 
     learned, worst, levelled = series.learned, 0.0, series.epoch.kind == "levelled"
     if series.config.noise.model != "auto":
         return
-    multiple, doubt, past = learned.multiple.copy(), learned.own_doubt.copy(), learned.past.copy()
-    if series.window.full and not len(past):
-        past = np.zeros((size, _OCTAVES, 8), np.float32)
+    multiple, doubt, past = learned.multiple.copy(), learned.own_doubt.copy(), learned.past
+    if series.window.full:
+        past = past.copy() if len(past) else np.zeros((size, _OCTAVES, 8), np.float32)
     chosen = np.arange(size)
     if levelled and size > _SAMPLE and odds < 0:  # On quiet ground only a wild one can differ.
         chosen = np.flatnonzero(np.einsum("nk,nk->n", excess, excess) + (multiple[:, 0] != 1))

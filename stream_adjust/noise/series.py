@@ -156,7 +156,10 @@ class Series:
         window, epoch, learned = self.window, self.epoch, self.learned
         usable = self._everyone if usable is None else usable
         self.neighbours = neighbours = Neighbours(window, self.cohorts, epoch, usable)
-        height_mm, ones = neighbours.contrast(window.cells[HEIGHT]), np.ones(len(usable))
+        height_mm, ones = (
+            neighbours.contrast(window.cells[HEIGHT], self._everyone),
+            np.ones(len(usable)),
+        )
         member, self.own_share = np.arange(len(usable)), ones
         if neighbours.any_alone:
             alone = neighbours.weight == 0
@@ -210,22 +213,25 @@ class Series:
             wild = wild[self.neighbours.peaks(size)[wild]]
             cells[EXCESS, wild, place] = innovation[wild] * (1 - WILD / size[wild])
             cells[HEIGHT, wild, place] -= cells[EXCESS, wild, place]
-        if np.count_nonzero(latest := self.latest_excess()):
-            singles.excess_mm[:] = self.neighbours.contrast(latest)
-            singles.height_mm[:, place] -= singles.excess_mm[:, 1]
+        before, now = cells[EXCESS, :, max(place - 1, 0)], cells[EXCESS, :, place]
+        if np.count_nonzero(clipped := np.logical_or(before, now)):
+            latest = singles.excess_mm
+            latest[:, 0], latest[:, 1] = before, now
+            latest[:] = self.neighbours.contrast(latest, clipped)
+            singles.height_mm[:, place] -= latest[:, 1]
 
     def less_clipped(self) -> np.ndarray:
         """The contrasts with wild values clipped at twice the limit, by the latest noise.
 
         A benchmark that is much noisier than was thought can then show it.
         """
-        cells = self.window.cells
-        more = _released(cells[EXCESS], cells[COUNT], self.jumps[1])
-        return self.singles.height_mm + self.neighbours.contrast(more)
-
-    def latest_excess(self) -> np.ndarray:
-        """What was clipped from the bin before the new epoch's, and from that one."""
-        return self.window.cells[EXCESS].take((max(self.place - 1, 0), self.place), axis=1)
+        cells, heights = self.window.cells, self.singles.height_mm
+        more, clipped = np.zeros(heights.shape, np.float32), np.zeros(len(heights), bool)
+        _release(cells[EXCESS], cells[COUNT], self.jumps[1], more, clipped)
+        if not np.count_nonzero(clipped):
+            return heights
+        more = self.neighbours.contrast(more, clipped)
+        return np.add(more, heights, out=more)
 
     def unclip(self, benchmarks: np.ndarray | slice, start: int, stop: int | None = None) -> None:
         """Give some bins of some series their wild values back."""
@@ -297,14 +303,14 @@ def _stated_steps(window: Window, config: Config, benchmarks: Benchmarks) -> np.
 
 
 @compiled
-def _released(excess: np.ndarray, count: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    more = np.zeros(excess.shape, np.float32)
+def _release(
+    excess: np.ndarray, count: np.ndarray, sd: np.ndarray, more: np.ndarray, clipped: np.ndarray
+) -> None:
     for node in range(len(sd)):
         for k in range(excess.shape[1] if sd[node] < np.inf else 0):
             if excess[node, k]:
                 most = WILD * sd[node] / max(count[node, k], 1.0)
-                more[node, k] = min(max(excess[node, k], -most), most)
-    return more
+                more[node, k], clipped[node] = min(max(excess[node, k], -most), most), True
 
 
 @compiled
