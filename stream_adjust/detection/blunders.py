@@ -1,6 +1,6 @@
 """Report the blunders that screening finds, and keep them out of the series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -298,7 +298,9 @@ def without_outdated(alerts: list[Alert]) -> list[Alert]:
     ]
 
 
-def report_earlier(alerts: OpenAlerts, found: list[Blunder], graph: Graph, rejected: bool) -> None:
+def report_earlier(
+    alerts: OpenAlerts, found: Sequence[Blunder], graph: Graph, rejected: bool
+) -> None:
     """Raise the alerts of blunders in earlier epochs. Of very many, the smaller share one."""
     found = sorted(found, key=lambda own: -abs(own.error_mm))
     for blunder in found[:_MOST_ALERTS]:

@@ -54,7 +54,7 @@ class Tree:
 
         `baselines` marks those whose ends are also compared in pairs, in a small network.
         """
-        first, second, edges = first[used], second[used], []
+        first, second, edges = first[used], second[used], list[np.ndarray]()
         parents, offsets, adjacents, patches = [], [np.zeros(1, np.int64)], [], []
         starts, members, pairs = [0], np.ones(size, np.int64), np.zeros((0, 4), np.int64)
         while True:

@@ -89,9 +89,8 @@ class _Search:
             patches = Patches(events.tree, series, graph)
             return patches, weigh(series, patches.contrasts(), of_patch, shares, patches.doubt)
 
-        (self._patches, self._of_patches), self.singles = threads.both(
-            of_patches, lambda: weigh(series, singles, each, shares), len(seen)
-        )
+        found = threads.both(of_patches, lambda: weigh(series, singles, each, shares), len(seen))
+        (self._patches, self._of_patches), self.singles = found
         self._estimates: dict[int, Estimates] = {}
         self._touched = np.zeros(len(events.tree.parent), bool)  # the benchmarks come first
         self._explained = self._touched[: len(seen)]

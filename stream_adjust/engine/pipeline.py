@@ -15,7 +15,7 @@ from stream_adjust.adjustment.update import Observed, extended_graph
 from stream_adjust.detection import displacements
 from stream_adjust.detection.automatic_terms import with_automatic_terms
 from stream_adjust.detection.blunders import report_blunders, report_earlier, without_outdated
-from stream_adjust.detection.campaign import known_motion
+from stream_adjust.detection.forecast import known_motion
 from stream_adjust.detection.monitor import (
     Tested,
     examine_heights,

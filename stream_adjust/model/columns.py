@@ -8,7 +8,7 @@ that has grown at its end, only the new rows are.
 import operator
 import threading
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import msgpack
@@ -88,6 +88,7 @@ def _recall(count: int, begins: Callable[[Texts], bool], grow: Callable[[Texts],
         return texts
 
 
+@lru_cache(64)
 def _head(count: int) -> bytes:
     return msgpack.Packer().pack_array_header(count)
 
@@ -114,11 +115,9 @@ def any_equal(one: list[str], other: list[str]) -> bool:
     return one.verdicts[other.packed]
 
 
-def pack_long(column: Any) -> bytes | bytearray | None:
-    """A long column as a msgpack array, with null for NaN; None for anything else."""
-    if isinstance(column, Texts):
-        return column.packed
-    if not isinstance(column, np.ndarray) or column.ndim > 1 or column.dtype.kind not in "fbO":
+def pack_long(column: np.ndarray) -> bytes | bytearray | None:
+    """A long column as a msgpack array, with null for NaN; None for other arrays."""
+    if column.ndim > 1 or column.dtype.kind not in "fbO":
         return None
     if column.dtype.kind == "O":
         return _pack_objects(column)
@@ -147,7 +146,7 @@ def _pack_objects(column: np.ndarray) -> bytes:
         if same_end and known.array.tobytes() == column.tobytes():
             return known.packed
     values = column.tolist()
-    if not isinstance(values[0], str) or len(set(map(id, values[:LONG]))) <= _FEW_KINDS:
+    if not isinstance(values[0], str) or len(set(values[: 4 * _FEW_KINDS])) <= _FEW_KINDS:
         return encode(values)
 
     def begins(known: Texts) -> bool:

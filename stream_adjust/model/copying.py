@@ -34,9 +34,11 @@ def _copy(value: Any) -> Any:
     if kind in _IMMUTABLE:
         return value
     if kind is dict:
-        return {
-            key: item if type(item) in _IMMUTABLE else _copy(item) for key, item in value.items()
-        }
+        copied = dict(value)
+        for key, item in value.items():
+            if type(item) not in _IMMUTABLE:
+                copied[key] = item.copy() if type(item) is np.ndarray else _copy(item)
+        return copied
     if kind is list or kind is tuple:
         return kind(value if _IMMUTABLE.issuperset(map(type, value)) else map(_copy, value))
     if not hasattr(value, "__dict__") or isinstance(value, list):

@@ -1,8 +1,8 @@
 """Messages as bytes: msgpack and JSON, with plain types only and null for a missing value."""
 
 import json
-import math
 from contextlib import suppress
+from math import isfinite
 from typing import Any
 
 import msgpack
@@ -15,7 +15,6 @@ from stream_adjust.model.errors import InputError
 Message = dict[str, Any]
 
 _SCALARS = {str, int, bool, bytes, type(None)}
-_SEQUENCES = (np.ndarray, list, tuple)
 _NONE = np.array(None)
 _LONG_MESSAGE = 8_000
 _FREE_CONTAINERS = 10_000
@@ -26,26 +25,27 @@ def plain(value: Any, packing: bool = False) -> Any:
 
     For `packing`, a long column becomes its msgpack at once.
     """
+    if isinstance(value, np.ndarray) and value.ndim:
+        if packing and len(value) > columns.LONG and (packed := columns.pack_long(value)):
+            return msgspec.Raw(packed)
+        listed = value.tolist()
+        # A finite sum is the quickest proof that a short column has no NaN.
+        if value.dtype.kind != "f" or (value.ndim == 1 and isfinite(sum(listed))):
+            return listed
+        return np.where(np.isfinite(value), value, _NONE).tolist()
     if isinstance(value, dict):
-        return {
-            key: item if type(item) in _SCALARS else plain(item, packing)
-            for key, item in value.items()
-        }
-    if not isinstance(value, _SEQUENCES):
-        value = value.item() if isinstance(value, np.generic) else value
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-    if isinstance(value, np.ndarray) and not value.ndim:
-        return plain(value.item())
-    if packing and len(value) > columns.LONG and (packed := columns.pack_long(value)):
-        return msgspec.Raw(packed)
-    if not isinstance(value, np.ndarray):
+        converted = dict(value)
+        for key, item in value.items():
+            if type(item) not in _SCALARS and not (type(item) is float and isfinite(item)):
+                converted[key] = plain(item, packing)
+        return converted
+    if packing and isinstance(value, columns.Texts):
+        return msgspec.Raw(value.packed)
+    if isinstance(value, (list, tuple)):
         scalar = _SCALARS.issuperset(map(type, value))
         return list(value) if scalar else [plain(item, packing) for item in value]
-    listed = value.tolist()
-    # A finite sum is the quickest proof that a short column has no NaN.
-    if value.dtype.kind != "f" or (value.ndim == 1 and math.isfinite(sum(listed))):
-        return listed
-    return np.where(np.isfinite(value), value, _NONE).tolist()
+    value = value.item() if isinstance(value, (np.generic, np.ndarray)) else value
+    return None if isinstance(value, float) and not isfinite(value) else value
 
 
 def pack(message: Message) -> bytes:

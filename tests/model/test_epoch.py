@@ -190,3 +190,20 @@ def test_long_columns_that_grow_or_shrink_keep_every_row():
         ):
             with pytest.raises(InputError, match=words):
                 decoded(table(3005, last))
+
+
+def test_a_column_of_the_same_objects_is_packed_as_it_is_now():
+    ids = np.array([f"id {row}" for row in range(500)], object)
+    for change in (None, None, "other", np.str_("NumPy's text"), None):
+        ids[250] = change or ids[250]
+        assert wire.pack({"id": ids}) == msgpack.packb({"id": ids.tolist()})
+        assert wire.pack({"id": ids[::-1]}) == msgpack.packb({"id": ids.tolist()[::-1]})
+
+
+def test_packing_gives_the_bytes_that_stored_digests_were_made_from():
+    whole = [0, 127, 128, 255, 256, 65_535, 65_536, 2**32, 2**63 - 1, -1, -33, -129, -(2**31) - 1]
+    texts = ["点" * size for size in (0, 10, 11, 85, 86, 22_000)]
+    message = {"whole": whole, "texts": texts, "others": [1.0, -0.0, 1e-320, True, None, b"\x00"]}
+    assert wire.pack(message) == msgpack.packb(message)
+    nulls = {"a": float("nan"), "b": [float("inf")], "c": np.float32("nan"), "d": np.array(np.nan)}
+    assert msgpack.unpackb(wire.pack(nulls)) == {"a": None, "b": [None], "c": None, "d": None}
