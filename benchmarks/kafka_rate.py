@@ -1,7 +1,9 @@
 """The rate, latency, recovery time and memory of one Kafka worker on a local broker.
 
     python -m benchmarks.kafka_rate
+    python -m benchmarks.kafka_rate --epochs 55 --against CHECKOUT
 
+The second takes only the rate, in turns with the worker of another checkout.
 Each site has 16 benchmarks and 24 sections. Start-up is left out of every figure.
 """
 
@@ -11,16 +13,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import msgpack
 import numpy as np
 
-from tests.kafka.broker import PATIENCE_S, ROOT, Broker
+from tests.kafka.broker import PATIENCE_S, ROOT, Broker, wait_until
 from tests.kafka.service import Service
 from tests.kafka.surveys import json_lines, site, sites
 
 LATENCY_SECONDS = 15
+TURNS = 2
 
 
 def run_rate(epochs: list[dict], folder: Path) -> float:
@@ -101,8 +105,37 @@ def measure_speed(service: Service, networks: int, each: int, rates: list[float]
         stream = stream[count:]
 
 
+def compare_rates(broker: Broker, folder: Path, epochs: list[dict], other: Path) -> None:
+    """Each turn has new topics and a new worker, which has already handled one small site."""
+    workers = {
+        "this worker": (ROOT, []),
+        "with --processes 1": (ROOT, ["--processes=1"]),
+        str(other): (other, []),
+    }
+    rates: dict[str, list[float]] = {name: [] for name in workers}
+    for turn, (name, (root, flags)) in product(range(TURNS), workers.items()):
+        with tempfile.TemporaryDirectory(dir=folder) as state:
+            service, log = Service(broker.bootstrap, Path(state), 6), Path(state, "log")
+            command = [sys.executable, "-m", "stream_adjust", "serve", *service.flags, *flags]
+            command += ["--state", state, "--metrics=127.0.0.1:0"]
+            with log.open("w") as errors:
+                worker = subprocess.Popen(command, cwd=root, stderr=errors)
+            try:
+                wait_until(lambda own=log: own.read_text().count("took over") >= 6, name, 900)
+                service.produce(site("warm-up", 12, sinking_mm_day=1))
+                service.settle(patience_s=900)
+                rates[name].append(len(epochs) / backlog_seconds(service, epochs))
+            finally:
+                worker.terminate()
+                worker.wait()
+        print(f"turn {turn + 1}, {name}: {rates[name][-1]:.0f} epochs/s", flush=True)
+    for name, own in rates.items():
+        ratio = np.median(np.divide(own, rates[str(other)]))
+        print(f"{name}: {np.median(own):.0f} epochs/s, {ratio:.2f} times the other's")
+
+
 def measure_memory(service: Service, networks: int, cache_mib: int) -> None:
-    worker = service.start_ready(f"--cache-mib={cache_mib}")
+    worker = service.start_ready(f"--cache-mib={cache_mib}", "--processes=1")
     step = networks // 4
     for done in range(step, networks + 1, step):
         service.produce(next(site(f"new-{number}", 1)) for number in range(done - step, done))
@@ -118,8 +151,12 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=105, help="of each network")
     parser.add_argument("--rates", type=float, nargs="*", default=[10, 100], help="for latency")
     parser.add_argument("--many", type=int, default=12_000, help="networks, for memory; or 0")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare rates with it")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Broker(Path(folder, "kafka")) as broker:
+        if options.against:
+            epochs = sites(options.networks, options.epochs)
+            return compare_rates(broker, Path(folder), epochs, options.against)
         with Service(broker.bootstrap, Path(folder), 6, session_timeout_s=10) as service:
             measure_speed(service, options.networks, options.epochs, options.rates)
         if options.many:

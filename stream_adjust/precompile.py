@@ -17,8 +17,7 @@ from functools import partial
 from importlib import resources
 
 from stream_adjust.linalg import jit, kernel_cache
-
-_MOST_PROCESSES = 4  # Each takes some 300 MB.
+from stream_adjust.linalg.threads import thread_limit
 
 
 def listed() -> Iterator[tuple[jit.Kernel, kernel_cache.Signature]]:
@@ -37,7 +36,7 @@ def load_all() -> int:
     missing = [i for i, (kernel, signature) in enumerate(listed()) if not kernel.load(signature)]
     if missing:
         jit.announce()
-        _compile(missing, _cores())
+        _compile(missing, thread_limit())
     for kernel, signature in listed():
         _ensure(kernel, signature)
     return len(missing)
@@ -48,7 +47,9 @@ def compile_in_background() -> None:
     if os.environ.get("STREAM_ADJUST_KERNELS"):
         return
     missing = [i for i, (kernel, types) in enumerate(listed()) if not kernel.entry.has(types)]
-    threading.Thread(target=_compile, args=(missing, max(_cores() - 1, 1)), daemon=True).start()
+    threading.Thread(
+        target=_compile, args=(missing, max(thread_limit() - 1, 1)), daemon=True
+    ).start()
 
 
 def _ensure(kernel: jit.Kernel, signature: kernel_cache.Signature) -> None:
@@ -58,10 +59,6 @@ def _ensure(kernel: jit.Kernel, signature: kernel_cache.Signature) -> None:
         logging.getLogger(__name__).warning(
             "cannot compile %s as listed: %s", kernel.__wrapped__.__name__, type(error).__name__
         )
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _compile(lines: list[int], cores: int) -> None:
@@ -84,7 +81,7 @@ def _compile(lines: list[int], cores: int) -> None:
         stderr=subprocess.DEVNULL,
     )
     with open(tasks), suppress(OSError):
-        for child in [start() for _ in range(min(cores, len(lines), _MOST_PROCESSES))]:
+        for child in [start() for _ in range(min(cores, len(lines)))]:
             child.wait()
 
 

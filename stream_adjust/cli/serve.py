@@ -1,5 +1,6 @@
 """`stream-adjust serve`: the Kafka worker."""
 
+import gc
 import logging
 import signal
 from contextlib import closing
@@ -20,6 +21,13 @@ class LogLevel(StrEnum):
     debug = "debug"
     info = "info"
     warning = "warning"
+
+
+def _default_processes(memory_mib: int | None, cache_mib: int) -> int:
+    """One for each core, as long as each can have a GiB beside the cache that they divide."""
+    from stream_adjust.linalg.threads import thread_limit
+
+    return max(1, min(thread_limit(), ((memory_mib or 0) - cache_mib) // 1024))
 
 
 def serve(
@@ -48,6 +56,12 @@ def serve(
     cache_mib: Annotated[
         int, typer.Option(min=0, metavar="N", help="Memory for the networks last used.")
     ] = 1024,
+    processes: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="The most that share a backlog. By default, one a core."
+        ),
+    ] = None,
     notify: NotifyOption = None,
     silent_after_hours: SilenceOption = None,
     hang_after_s: Annotated[
@@ -78,6 +92,7 @@ def serve(
     from stream_adjust.precompile import load_all
 
     logs.log_json_lines(log_level)
+    memory_mib = (limit_bytes() or 0) // 2**20 or None
     settings = Settings(
         Connection(bootstrap, Security.load(security)),
         state,
@@ -86,11 +101,13 @@ def serve(
         session_timeout_s,
         cache_mib * 2**20,
         silence_s(silent_after_hours),
+        hang_after_s or STALLED_AFTER_S,
+        processes or _default_processes(memory_mib, cache_mib),
     )
     load_all()
-    memory_mib = (limit_bytes() or 0) // 2**20 or None
+    gc.freeze()
     measures = Metrics()
-    watchdog = Watchdog(hang_after_s or STALLED_AFTER_S)
+    watchdog = Watchdog(settings.hang_after_s)
     worker = Worker(settings, measures, watchdog)
 
     def stop(number: int, frame: object) -> None:

@@ -13,7 +13,7 @@ from stream_adjust.kafka import intake, journal
 from stream_adjust.kafka.bookmark import InputOffset
 from stream_adjust.kafka.chain import Message, Origin
 from stream_adjust.kafka.lifecycle import Retirement, Transfer
-from stream_adjust.kafka.metrics import Metrics
+from stream_adjust.kafka.metrics import Metrics, Tally
 from stream_adjust.kafka.rejection import Rejection
 from stream_adjust.kafka.topics import DEFAULT_PREFIX, Topics
 from stream_adjust.kafka.transaction import Publication
@@ -83,6 +83,11 @@ class TransactionBatch:
         else:
             self._accept(request, accepted, time.perf_counter() - started_s)
 
+    def add_alert(self, alert: Alert) -> None:
+        """Publish an alert."""
+        self._alerts.append(alert)
+        self._queue("alerts", alert.network, alert.to_msgpack())
+
     def adopt(self, other: "TransactionBatch") -> None:
         """Take over a batch that was worked out on a copy of its network."""
         self._engine.restore([Entry.from_message(message) for message in other.journal])
@@ -146,13 +151,9 @@ class TransactionBatch:
 
     def report(self, metrics: Metrics) -> None:
         """Count and log what was published. Call it after the commit."""
-        metrics.results.inc(len(self._update_seconds))
-        metrics.duplicates.inc(self._duplicates)
-        metrics.rejections.inc(len(self._rejections))
-        for seconds in self._update_seconds:
-            metrics.update_seconds.observe(seconds)
+        kinds = [(alert.kind, alert.state) for alert in self._alerts]
+        metrics.count(Tally(self._update_seconds, kinds, self._duplicates, len(self._rejections)))
         for alert in self._alerts:
-            metrics.alerts.labels(alert.kind, alert.state).inc()
             details = {"network": alert.network, "epoch": alert.epoch, "text": alert.message}
             log.info(f"alert {alert.state}", extra=details)
         for rejection in self._rejections:
@@ -185,8 +186,7 @@ class TransactionBatch:
             self._update_seconds.append(seconds)
             self._queue("results", request.network, accepted.packed)
             for alert in accepted.result.alerts:
-                self._alerts.append(alert)
-                self._queue("alerts", request.network, alert.to_msgpack())
+                self.add_alert(alert)
         if accepted.held is not None:
             prefix = f" --prefix {self._topics.prefix}" * (self._topics.prefix != DEFAULT_PREFIX)
             self._reject(request, accepted.held.describe(f"--bootstrap HOST:PORT{prefix}"))

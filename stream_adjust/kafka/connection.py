@@ -65,7 +65,7 @@ class Connection:
         servers = [address.strip() for address in bootstrap.split(",")]
         for address in servers:
             split_address(address, "the bootstrap address")
-        self.bootstrap = bootstrap
+        self.bootstrap, self._security = bootstrap, security
         self._servers = servers  # the one that answered last comes first
         self._settings = {
             "client_id": "stream-adjust",
@@ -74,6 +74,10 @@ class Connection:
             "reconnect_backoff_max_ms": 1_000,
             **security.client_settings(),
         }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A child process makes its own, since a TLS context cannot be sent."""
+        return Connection, (",".join(self._servers), self._security)
 
     def admin(self) -> KafkaAdminClient:
         """A client that manages topics."""

@@ -4,9 +4,10 @@ The member is a consumer of its own that reads nothing and polls on its own thre
 or replay, however long, outlasts the poll interval, and rebalances go on while the worker computes.
 """
 
+import itertools
 import threading
 import time
-from typing import Any
+from typing import Any, Protocol
 
 from kafka import ConsumerGroupMetadata, ConsumerRebalanceListener, TopicPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
@@ -18,16 +19,27 @@ POLL_INTERVAL_MS = 60_000
 
 _REBALANCE_WAIT_S = 30.0
 
+Tenures = dict[int, int]  # by partition
+
+
+class Ownership(Protocol):
+    """What a worker asks of its `Membership`. A child process asks its parent."""
+
+    def tenures(self) -> Tenures | None: ...
+    def generation(self, partition: int, tenure: int) -> ConsumerGroupMetadata: ...
+    def close(self) -> None: ...
+
 
 class Membership(ConsumerRebalanceListener):
     """Which input partitions this worker owns.
 
-    A partition's *tenure* is a token that lasts while no other worker can have owned it.
+    A partition's *tenure* is a number that lasts while no other worker can have owned it.
     """
 
     def __init__(self, connection: Connection, topics: Topics, session_timeout_s: float) -> None:
         self._changed = threading.Condition()
-        self._tenures: dict[int, object] = {}
+        self._tenures: Tenures = {}
+        self._next = itertools.count(1).__next__
         self._generation: ConsumerGroupMetadata | None = None
         self._settled = False
         self._settled_s = time.monotonic()
@@ -48,7 +60,7 @@ class Membership(ConsumerRebalanceListener):
         self._thread = threading.Thread(target=self._poll, name="membership", daemon=True)
         self._thread.start()
 
-    def tenures(self) -> dict[int, object] | None:
+    def tenures(self) -> Tenures | None:
         """The tenure of each partition owned; None during a rebalance."""
         with self._changed:
             if self._failure:
@@ -57,11 +69,11 @@ class Membership(ConsumerRebalanceListener):
                 raise BrokerError(f"the group has not settled for {self._patience_s:g} s")
             return dict(self._tenures) if self._settled else None
 
-    def generation(self, partition: int, tenure: object) -> ConsumerGroupMetadata:
+    def generation(self, partition: int, tenure: int) -> ConsumerGroupMetadata:
         """What the broker needs to fence a commit, once any rebalance is over."""
         with self._changed:
             self._changed.wait_for(lambda: self._settled or self._failure, _REBALANCE_WAIT_S)
-            if not self._settled or self._tenures.get(partition) is not tenure:
+            if not self._settled or self._tenures.get(partition) != tenure:
                 raise BrokerError("the partition has passed to another worker")
             return self._generation
 
@@ -87,7 +99,9 @@ class Membership(ConsumerRebalanceListener):
                 and generation.generation_id - last.generation_id <= 1
             )
             kept = self._tenures if unbroken else {}
-            self._tenures = {tp.partition: kept.get(tp.partition) or object() for tp in assigned}
+            self._tenures = {
+                tp.partition: kept.get(tp.partition) or self._next() for tp in assigned
+            }
             self._generation, self._settled = generation, True
             self._changed.notify_all()
 

@@ -3,8 +3,9 @@
 import socket
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from socketserver import ThreadingMixIn
 from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
@@ -26,6 +27,17 @@ DEFAULT_ADDRESS = ("127.0.0.1", 9464)
 STALLED_AFTER_S = 900.0
 
 _UPDATE_BUCKETS_S = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
+
+
+@dataclass
+class Tally:
+    """What one transaction did. It has the time of each result, and each alert's kind and state."""
+
+    update_seconds: Sequence[float] = ()
+    alerts: Sequence[tuple[str, str]] = ()
+    duplicates: int = 0
+    rejections: int = 0
+    failures: int = 0
 
 
 class Metrics(Collector):
@@ -55,6 +67,17 @@ class Metrics(Collector):
         self._trouble: str | None = "starting"
         self._reported_s = time.monotonic()
         registry.register(self)
+
+    def count(self, tally: Tally) -> None:
+        """Move the counters."""
+        self.results.inc(len(tally.update_seconds))
+        self.duplicates.inc(tally.duplicates)
+        self.rejections.inc(tally.rejections)
+        self.failures.inc(tally.failures)
+        for seconds in tally.update_seconds:
+            self.update_seconds.observe(seconds)
+        for labels in tally.alerts:
+            self.alerts.labels(*labels).inc()
 
     def report(self, trouble: str | None) -> None:
         """Note that the worker's loop is turning, and what keeps it from working, if anything."""

@@ -26,8 +26,9 @@ from stream_adjust.kafka.status import StatusPublisher
 from stream_adjust.kafka.transaction import Publication, Publisher
 from stream_adjust.model.errors import show
 
-# A transaction takes what is waiting, up to this much computing or output.
-BATCH_S = 0.25
+# A transaction takes what is waiting, up to this much computing or output. Each network in it
+# costs a snapshot and a status however many epochs it has there, so a backlog gains by long ones.
+BATCH_S = 1.0
 BATCH_BYTES = 16 * 2**20
 # A rebuild that takes longer starts again beside the other networks' work.
 REBUILD_S = 0.5
@@ -48,7 +49,7 @@ class Partition:
         self,
         session: Session,
         number: int,
-        tenure: object,
+        tenure: int,
         metrics: Metrics,
         tick: Callable[[], None],
     ) -> None:
@@ -99,6 +100,11 @@ class Partition:
             or any(rebuild.outcome.done() for rebuild in self._rebuilds)
             or self.backlog.bookmark.start != (self._committed.start if self._committed else 0)
         )
+
+    @property
+    def rebuilding(self) -> bool:
+        """Whether closing it would break off a rebuild."""
+        return bool(self._rebuilds)
 
     @property
     def idle_s(self) -> float:
@@ -214,7 +220,7 @@ class Partition:
         batch = self._batch(self._engine, self._place.retired)
         with self._engine.transaction():
             yield batch
-            batch.outputs += self._status.publications(entry for entry, _ in batch.entries)
+            self._status.add_to(batch)
             place = self._publish(batch)
             # The store commits after Kafka. If it never does, the journal fills the gap.
             if place != self._place:
@@ -222,7 +228,6 @@ class Partition:
                 self._note_times(batch)
         self._place = place
         batch.report(self._metrics)
-        self._status.report(self._metrics)
 
     def _publish(self, batch: TransactionBatch) -> Place:
         """Commit the batch to Kafka, and return the journal's new end."""

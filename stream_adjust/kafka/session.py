@@ -7,7 +7,8 @@ from pathlib import Path
 from stream_adjust.kafka import reading
 from stream_adjust.kafka.claims import Claims
 from stream_adjust.kafka.connection import BrokerError, Connection, discard, release
-from stream_adjust.kafka.membership import Membership
+from stream_adjust.kafka.membership import Membership, Ownership
+from stream_adjust.kafka.metrics import STALLED_AFTER_S
 from stream_adjust.kafka.topics import Topics
 from stream_adjust.model.config import Config
 
@@ -17,7 +18,8 @@ class Settings:
     """What a worker is started with.
 
     `config` is for networks that have sent none. `cache_bytes` is for the networks kept in
-    memory, and each partition of the input topic has an equal share.
+    memory, and each partition of the input topic has an equal share. `processes` is the most that
+    work at once, the worker's own included.
     """
 
     connection: Connection
@@ -27,12 +29,14 @@ class Settings:
     session_timeout_s: float
     cache_bytes: int
     silent_after_s: float | None = None
+    hang_after_s: float = STALLED_AFTER_S
+    processes: int = 1
 
 
 class Session:
     """One unbroken spell of contact with the cluster."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, membership: Ownership | None = None) -> None:
         self.settings = settings
         connection, topics = settings.connection, settings.topics
         self.layouts = topics.prepare(connection)
@@ -51,7 +55,9 @@ class Session:
             stack.callback(discard, self.claimant)
             self.claims = Claims(topics["claims"], self.reader)
             stack.callback(self.claims.close)
-            self.membership = Membership(connection, topics, settings.session_timeout_s)
+            self.membership = membership or Membership(
+                connection, topics, settings.session_timeout_s
+            )
             stack.callback(self.membership.close)
             self.close = stack.pop_all().close
 

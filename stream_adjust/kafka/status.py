@@ -4,8 +4,7 @@ Both go out in the partition's transactions. The status is also where the next o
 silences are open, so each is raised and cleared once, whichever worker does it.
 """
 
-import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from itertools import accumulate, islice
@@ -14,11 +13,10 @@ import numpy as np
 from kafka import KafkaConsumer, TopicPartition
 
 from stream_adjust.engine.engine import Engine
-from stream_adjust.engine.entry import Entry
 from stream_adjust.engine.record import Record
 from stream_adjust.engine.store import LAST_EPOCH_CURSOR, Store
+from stream_adjust.kafka.batch import TransactionBatch
 from stream_adjust.kafka.framing import PART_BYTES
-from stream_adjust.kafka.metrics import Metrics
 from stream_adjust.kafka.network_status import NetworkStatus
 from stream_adjust.kafka.reading import read_to_end
 from stream_adjust.kafka.session import Settings
@@ -35,8 +33,6 @@ from stream_adjust.notify.wording import shortened
 _ALERT_BYTES = PART_BYTES // 4
 _REFILLED_AT_ONCE = 100
 
-log = logging.getLogger(__name__)
-
 
 class StatusPublisher:
     """Make one when a partition has been taken over, and drop it if a transaction fails."""
@@ -47,7 +43,6 @@ class StatusPublisher:
         self._engine, self._topics, self._number = engine, settings.topics, number
         self._silences = Silences(engine.store, settings.silent_after_s)
         self._alerts: list[Alert] = []
-        self._committing: list[Alert] = []
         # The networks whose status is missing or out of date, as after an upgrade or a lost topic.
         self._stale: set[str] = set()
         source, store = TopicPartition(self._topics["status"], number), engine.store
@@ -64,31 +59,24 @@ class StatusPublisher:
             if network in self._stale and stored is not None:
                 self._catch_up(network)
 
-    def publications(self, entries: Iterable[Entry]) -> list[Publication]:
-        """What to publish with these entries, and whatever `review` has found."""
+    def add_to(self, batch: TransactionBatch) -> None:
+        """Add what follows from a batch's entries, and whatever `review` has found."""
         touched, adjusted = set(islice(self._stale, _REFILLED_AT_ONCE)), set[str]()
         self._stale -= touched
-        for entry in entries:
+        for entry, _ in batch.entries:
             (touched if entry.kind == "held" else adjusted).add(entry.network)
             self._alerts += self._silences.note(entry.network, entry.kind == "epoch")
         networks = sorted(adjusted | touched | {alert.network for alert in self._alerts})
         outputs = [each for own in networks for each in self._status(own, own in adjusted)]
-        self._committing, self._alerts = self._alerts, []
-        topic = self._topics["alerts"]
-        return [Publication(topic, a.network, a.to_msgpack()) for a in self._committing] + outputs
+        for alert in self._alerts:
+            batch.add_alert(alert)
+        batch.outputs += outputs
+        self._alerts = []
 
     def review(self, busy: Collection[str] = ()) -> bool:
         """Look for silence, and say whether a transaction is due. Call it only with no lag."""
         self._alerts += self._silences.check(self._stale.union(busy))
         return bool(self._alerts or self._stale)
-
-    def report(self, metrics: Metrics) -> None:
-        """Count and log the alerts of the last `publications`. Call it after the commit."""
-        for alert in self._committing:
-            metrics.alerts.labels(alert.kind, alert.state).inc()
-            details = {"network": alert.network, "epoch": alert.epoch, "text": alert.message}
-            log.info(f"alert {alert.state}", extra=details)
-        self._committing = []
 
     def _catch_up(self, network: str) -> None:
         """Take the time of a network's last epoch from the journal, where no status has it."""

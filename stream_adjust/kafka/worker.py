@@ -11,8 +11,10 @@ from filelock import FileLock, Timeout
 from kafka import TopicPartition
 
 from stream_adjust.kafka import guard
+from stream_adjust.kafka.children import WORTH_A_CHILD, Children
 from stream_adjust.kafka.connection import BrokerError, explained
-from stream_adjust.kafka.metrics import Metrics
+from stream_adjust.kafka.membership import Tenures
+from stream_adjust.kafka.metrics import Metrics, Tally
 from stream_adjust.kafka.partition import Partition
 from stream_adjust.kafka.session import Session, Settings
 from stream_adjust.kafka.stalls import Stalls
@@ -34,7 +36,7 @@ _LONGEST_SESSION_S = 1800.0  # the most that a broker allows by default
 log = logging.getLogger(__name__)
 
 
-class _Stopped(BaseException):
+class Stopped(BaseException):
     """Breaks off whatever can be left undone."""
 
 
@@ -45,6 +47,7 @@ class Worker:
         self._settings, self._metrics, self._watchdog = settings, metrics, watchdog
         self._layouts: dict[str, TopicLayout] = {}
         self._partitions: dict[int, Partition] = {}
+        self._children: Children | None = None
         self._stopping, self._stalls = False, Stalls()
         # Failures in a row: of the connection, and of each partition's transactions.
         self._outages = 0
@@ -63,7 +66,7 @@ class Worker:
         state = self._settings.state
         state.mkdir(parents=True, exist_ok=True)
         try:
-            with FileLock(state / "worker.lock", timeout=0), suppress(_Stopped):
+            with FileLock(state / "worker.lock", timeout=0), suppress(Stopped):
                 while True:
                     self._watchdog.feed()
                     self._try_session()
@@ -82,29 +85,39 @@ class Worker:
                 if session.layouts != self._layouts:
                     self._settings.topics.warn_of_weak(session.layouts)
                     self._layouts = session.layouts
-                try:
-                    self._follow(session)
-                finally:
-                    while self._partitions:
-                        self._partitions.popitem()[1].close()
+                self.follow(session)
         except BrokerError as error:
             self._metrics.report(str(error))
             self._outages += 1
             self._back_off("no contact with the broker; retrying", error, self._outages)
 
-    def _follow(self, session: Session) -> None:
+    def follow(self, session: Session) -> None:
+        """Work until the session fails or the worker is stopped. Either raises."""
+        self._children = Children(session, self._metrics)
+        try:
+            self._loop(session, self._children)
+        finally:
+            self._children.close()
+            while self._partitions:
+                self._partitions.popitem()[1].close()
+
+    def _loop(self, session: Session, children: Children) -> None:
         surveyed_s = 0.0
         while True:
             self._check_stop()
             self._outlast_stalls()
             if (tenures := session.membership.tenures()) is not None:
-                self._adopt(session, tenures)
+                self._adopt(session, children.unlent(tenures))
                 self._tick()
             self._feed()
-            self._read(session)
+            if self._read(session) >= WORTH_A_CHILD and self._settings.processes > 1:
+                children.start(list(self._survey(session).values()))
+            if children.waiting:
+                children.lend(self._survey(session), self._give_up)
+                self._point_inputs(session)
             for partition in list(self._partitions.values()):
                 self._check_stop()
-                if partition.has_work:
+                if partition.has_work and not children.waiting:
                     self._work(session, partition)
             if time.monotonic() - surveyed_s > _SURVEY_EVERY_S:
                 self._survey(session)
@@ -122,11 +135,11 @@ class Worker:
                 f"is now {timeout_s:g} s"
             )
 
-    def _adopt(self, session: Session, tenures: dict[int, object]) -> None:
+    def _adopt(self, session: Session, tenures: Tenures) -> None:
         """Let go of the partitions lost, and take over those gained."""
-        lost = [p for p in self._partitions.values() if p.tenure is not tenures.get(p.number)]
+        lost = [p for p in self._partitions.values() if p.tenure != tenures.get(p.number)]
         for partition in lost:
-            self._partitions.pop(partition.number).close()
+            self._give_up(partition.number)
             log.info("gave up a partition", extra={"partition": partition.number})
         for number in self._failures.keys() - tenures.keys():
             del self._failures[number]
@@ -135,23 +148,30 @@ class Worker:
             if number >= session.layouts["journal"].partitions:
                 raise BrokerError("the input topic has gained partitions")
             # A replay can be long, and taking over a partition fences its owner: look again.
-            if (session.membership.tenures() or {}).get(number) is tenures[number]:
+            if (session.membership.tenures() or {}).get(number) == tenures[number]:
                 self._partitions[number] = Partition(
                     session, number, tenures[number], self._metrics, self._tick
                 )
         if lost or gained:
             self._point_inputs(session)
 
+    def _give_up(self, number: int) -> int:
+        partition = self._partitions.pop(number)
+        partition.close()
+        return partition.tenure
+
     def _point_inputs(self, session: Session) -> None:
         session.inputs.assign([partition.source for partition in self._partitions.values()])
         for partition in self._partitions.values():
             session.inputs.seek(partition.source, partition.backlog.read_offset)
 
-    def _read(self, session: Session) -> None:
+    def _read(self, session: Session) -> int:
+        """Read on if all that was read is handled, and return the number of records."""
         if not self._partitions:
-            return time.sleep(_IDLE_S)
+            time.sleep(_IDLE_S)
+            return 0
         if any(partition.backlog.records for partition in self._partitions.values()):
-            return
+            return 0
         count = size = 0
         while count < _READ_RECORDS and size < _READ_BYTES:
             polled = session.inputs.poll(0 if count else 1000 * _IDLE_S, _POLL_RECORDS)
@@ -163,6 +183,7 @@ class Worker:
                 size += sum(record.serialized_value_size for record in records)
         if count:  # They may come from a new topic of the same name, read at the old offset.
             session.check_topics()
+        return count
 
     def _work(self, session: Session, partition: Partition) -> None:
         number, read_offset = partition.number, partition.backlog.read_offset
@@ -173,7 +194,7 @@ class Worker:
                 session.inputs.seek(partition.source, partition.backlog.read_offset)
             del self._failures[number]
         except BrokerError as error:
-            self._partitions.pop(number).close()
+            self._give_up(number)
             self._point_inputs(session)
             self._failures[number] += 1
             failures = self._failures[number]
@@ -182,8 +203,11 @@ class Worker:
                 raise  # a new session also checks the topics
             self._survey(session)
 
-    def _survey(self, session: Session) -> None:
-        """Measure the lag. Polling is silent when the broker is gone; this raises."""
+    def _survey(self, session: Session) -> dict[int, int]:
+        """Measure the lag, and return that of the partitions that could be lent.
+
+        Polling is silent when the broker is gone; this raises.
+        """
         session.check_topics()
         sources = [partition.source for partition in self._partitions.values()]
         ends = session.inputs.end_offsets(
@@ -197,10 +221,13 @@ class Worker:
             if lag == 0:
                 del self._failures[partition.number]
                 partition.review()
+        return {
+            n: self._metrics.lag[n] for n, own in self._partitions.items() if not own.rebuilding
+        }
 
     def _back_off(self, what: str, error: BrokerError, failures: int, **details: int) -> None:
         pause_s = min(0.05 * 2 ** min(failures, 10), _LONGEST_PAUSE_S)
-        self._metrics.failures.inc()
+        self._metrics.count(Tally(failures=1))
         log.warning(what, extra={**details, "reason": str(error), "retry_in_seconds": pause_s})
         deadline_s = time.monotonic() + pause_s
         while time.monotonic() < deadline_s:
@@ -215,8 +242,9 @@ class Worker:
         self._check_stop()
 
     def _feed(self) -> None:
-        self._watchdog.feed(max((own.idle_s for own in self._partitions.values()), default=0.0))
+        watched = (*self._partitions.values(), self._children)
+        self._watchdog.feed(max((own.idle_s for own in watched if own), default=0.0))
 
     def _check_stop(self) -> None:
         if self._stopping:
-            raise _Stopped
+            raise Stopped

@@ -1,9 +1,11 @@
 """Whatever fails, a read_committed consumer sees what `run` prints: each result once, in order."""
 
+import os
 import shutil
 import signal
 
 import pytest
+from filelock import FileLock
 
 from tests.kafka.broker import wait_until
 from tests.kafka.surveys import by_network, run, sites
@@ -45,6 +47,47 @@ def test_duplicate_sends_publish_nothing(service, check):
     service.produce(EPOCHS)
     check()
     assert worker.end() == 0
+
+
+def lent_to_child(service, worker):
+    """Give a worker a backlog of duplicates, and return the log's entry on its child."""
+    worker.await_log("took over", 2)
+    service.produce(THIRDS[0] * 100)
+    (entry,) = worker.await_log("lent partitions")
+    assert len(entry["partitions"]) == 1
+    worker.await_log("took over", 3)
+    return entry
+
+
+def test_a_child_shares_a_backlog_and_either_process_may_be_killed(service, check):
+    worker = service.start("--processes=2")
+    (number,) = lent_to_child(service, worker)["partitions"]
+    service.produce(THIRDS[1])
+    wait_until(lambda: worker.metrics()["stream_adjust_results_total"] == 56, "all to be counted")
+    service.produce(THIRDS[2][:14])
+    worker.end(signal.SIGKILL)
+    with FileLock(worker.state / str(number) / "writer.lock", timeout=30):
+        pass  # The child has ended too.
+
+    worker = service.start("--processes=2", state=worker.state)
+    child = lent_to_child(service, worker)["pid"]
+    service.produce(THIRDS[2][14:])
+    os.kill(child, signal.SIGKILL)
+    worker.await_log("a child failed")
+    check()
+    assert worker.end() == 0
+
+
+def test_a_child_gives_way_to_another_worker(service, check):
+    first = service.start("--processes=2")
+    lent_to_child(service, first)
+    second = service.start()
+    service.produce(THIRDS[1])
+    second.await_log("took over")
+    assert second.end() == 0
+    service.produce(THIRDS[2])
+    check()
+    assert first.end() == 0
 
 
 def test_kill_before_during_and_after_the_commit(service, check):
