@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo demo-kafka test test-slow lint bench clean
+.PHONY: demo demo-kafka kernels test test-slow lint bench clean
 
 demo: .venv/has-package
 	$(BIN)/stream-adjust demo
@@ -10,13 +10,17 @@ demo: .venv/has-package
 demo-kafka: .venv/has-package
 	PATH="$(CURDIR)/$(BIN):$$PATH" deploy/demo-kafka
 
+# On all cores and once, so that the processes of the tests do not each compile the same code.
+kernels: .venv/has-package
+	$(BIN)/stream-adjust compile
+
 # Three of the processes begin with the tests of Kafka, which mostly wait.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-test: .venv/has-test
+test: .venv/has-test kernels
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/has-test
+test-slow: .venv/has-test kernels
 	$(PYTEST) -m slow
 
 lint: .venv/has-lint
@@ -25,7 +29,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-bench: .venv/has-bench
+bench: .venv/has-bench kernels
 	$(BIN)/python -m benchmarks.speed
 
 clean:

@@ -110,8 +110,10 @@ class Worker:
                 self._adopt(session, children.unlent(tenures))
                 self._tick()
             self._feed()
-            if self._read(session) >= WORTH_A_CHILD and self._settings.processes > 1:
+            flooded = self._read(session) >= WORTH_A_CHILD
+            if flooded or time.monotonic() - surveyed_s > _SURVEY_EVERY_S:
                 children.start(list(self._survey(session).values()))
+                surveyed_s, self._outages = time.monotonic(), 0
             if children.waiting:
                 children.lend(self._survey(session), self._give_up)
                 self._point_inputs(session)
@@ -119,9 +121,6 @@ class Worker:
                 self._check_stop()
                 if partition.has_work and not children.waiting:
                     self._work(session, partition)
-            if time.monotonic() - surveyed_s > _SURVEY_EVERY_S:
-                self._survey(session)
-                surveyed_s, self._outages = time.monotonic(), 0
 
     def _outlast_stalls(self) -> None:
         """Work that stops the heartbeats would cost the worker its partitions at every try."""

@@ -17,7 +17,7 @@ from kafka.producer.transaction_manager import EndTxnHandler
 from stream_adjust.cli import main
 from stream_adjust.engine.engine import Engine
 from stream_adjust.engine.store import Store
-from stream_adjust.kafka import membership, partition, transaction
+from stream_adjust.kafka import children, membership, partition, transaction, worker
 from stream_adjust.kafka.batch import TransactionBatch
 from stream_adjust.kafka.rebuild import Rebuild
 
@@ -57,6 +57,7 @@ ACTIONS = {
     "dawdle": lambda: time.sleep(2 * POLL_INTERVAL_S),
     "fail": fail,
     "hog": hog,
+    "lend": lambda: None,
     "hang": lambda: time.sleep(3600),
 }
 
@@ -78,6 +79,9 @@ if __name__ == "__main__":
         partition.REBUILD_S = 0
     if action == "dawdle":
         membership.POLL_INTERVAL_MS = 1000 * POLL_INTERVAL_S
+    if action == "lend":
+        children.WORTH_A_CHILD = worker.WORTH_A_CHILD = 5
+        partition.BATCH_S = 1
     if action == "freeze":
         transaction._WAIT_S = 5
     main()

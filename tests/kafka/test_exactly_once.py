@@ -49,19 +49,18 @@ def test_duplicate_sends_publish_nothing(service, check):
     assert worker.end() == 0
 
 
-def lent_to_child(service, worker):
-    """Give a worker a backlog of duplicates, and return the log's entry on its child."""
-    worker.await_log("took over", 2)
-    service.produce(THIRDS[0] * 100)
+def start_with_child(service, **options):
+    """Start a worker on a backlog of duplicates. Return it, and the log's entry on its child."""
+    worker = service.start_ready("--processes=2", fault=("lend", "begin", 1), **options)
+    service.produce(THIRDS[0] * 4, **{"linger.ms": 500})
     (entry,) = worker.await_log("lent partitions")
-    assert len(entry["partitions"]) == 1
     worker.await_log("took over", 3)
-    return entry
+    return worker, entry
 
 
 def test_a_child_shares_a_backlog_and_either_process_may_be_killed(service, check):
-    worker = service.start("--processes=2")
-    (number,) = lent_to_child(service, worker)["partitions"]
+    worker, lent = start_with_child(service)
+    (number,) = lent["partitions"]
     service.produce(THIRDS[1])
     wait_until(lambda: worker.metrics()["stream_adjust_results_total"] == 56, "all to be counted")
     service.produce(THIRDS[2][:14])
@@ -69,18 +68,16 @@ def test_a_child_shares_a_backlog_and_either_process_may_be_killed(service, chec
     with FileLock(worker.state / str(number) / "writer.lock", timeout=30):
         pass  # The child has ended too.
 
-    worker = service.start("--processes=2", state=worker.state)
-    child = lent_to_child(service, worker)["pid"]
+    worker, lent = start_with_child(service, state=worker.state)
     service.produce(THIRDS[2][14:])
-    os.kill(child, signal.SIGKILL)
+    os.kill(lent["pid"], signal.SIGKILL)
     worker.await_log("a child failed")
     check()
     assert worker.end() == 0
 
 
 def test_a_child_gives_way_to_another_worker(service, check):
-    first = service.start("--processes=2")
-    lent_to_child(service, first)
+    first, _ = start_with_child(service)
     second = service.start()
     service.produce(THIRDS[1])
     second.await_log("took over")
