@@ -27,7 +27,7 @@ from stream_adjust.model.alert import Alert
 from stream_adjust.model.config import Config
 from stream_adjust.model.edit import Edit
 from stream_adjust.model.epoch import Epoch
-from stream_adjust.model.errors import ConfigError, StateError, name_some
+from stream_adjust.model.errors import ConfigError, StateError, name_some, unknown_network
 from stream_adjust.model.result import Columns, Result, stacked
 from stream_adjust.model.time import format_time
 from stream_adjust.observations.heights import WeightedHeights
@@ -36,18 +36,23 @@ from stream_adjust.observations.levelling import LevellingDesign, WeightedLevell
 _CAMPAIGNS_KEPT = 4
 
 
-def find_networks(folder: str | os.PathLike[str]) -> dict[str, Path]:
-    """The networks in a state folder and its subfolders, each with the folder that has it.
-
-    If several have a network, the one that has got furthest counts.
-    """
+def find_networks(folder: str | os.PathLike[str], only: str | None = None) -> dict[str, Path]:
+    """The networks in a state folder and its subfolders, as `locate_networks` gives them."""
     if not (folders := state_folders(folder)):
         raise StateError(f"{folder} is no state folder; make one with run --state")
+    return locate_networks(folders, only)
+
+
+def locate_networks(folders: list[Path], only: str | None = None) -> dict[str, Path]:
+    """All networks, or `only` one, by id. Each has the folder in which it has got furthest."""
     found = []
     for own in folders:
         with Store(own, read_only=True) as store:
             found += [(network, store.status(network), own) for network in store.networks()]
-    return {network: own for network, _, own in sorted(found)}
+    homes = {network: own for network, _, own in sorted(found)}
+    if only is not None and only not in homes:
+        raise unknown_network(only, list(homes))
+    return homes if only is None else {only: homes[only]}
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from stream_adjust.cli import tables
 from stream_adjust.cli.broker import PREFIX, OptionalBootstrapOption, PrefixOption, SecurityOption
 from stream_adjust.cli.options import Format, FormatOption, NetworkOption, StateOption
 from stream_adjust.cli.output import Output, progress_bar
-from stream_adjust.model.errors import ConfigError, InputError, name_some, quoted
+from stream_adjust.model.errors import ConfigError, InputError, quoted
 
 if TYPE_CHECKING:
     from stream_adjust.engine.edits import LoggedEdit
@@ -160,12 +160,8 @@ def _edit_service(
 def _log(folder: Path, network: str | None) -> "list[LoggedEdit]":
     from stream_adjust.analysis.saved import find_networks, read_saved
 
-    folders, log = find_networks(folder), []
-    if network is not None and network not in folders:
-        raise ConfigError(
-            f"{folder} has no network {network}; it holds {name_some(sorted(folders))}"
-        )
-    for name in [network] if network else sorted(folders):
+    folders, log = find_networks(folder, network), []
+    for name in folders:
         with read_saved(folders[name], name) as saved:
             log += saved.edits
     return log

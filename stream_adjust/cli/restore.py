@@ -17,7 +17,7 @@ from stream_adjust.cli.broker import (
     connect,
 )
 from stream_adjust.cli.options import NetworkOption, StateOption
-from stream_adjust.model.errors import ConfigError, InputError, StateError, counted, name_some
+from stream_adjust.model.errors import ConfigError, InputError, StateError, counted
 
 if TYPE_CHECKING:
     from stream_adjust.engine.entry import Entry
@@ -48,6 +48,7 @@ def restore(
     A journal that is lost or broken is refilled. Otherwise the networks are added to those that
     are there, none of which is ever overwritten.
     """
+    from stream_adjust.analysis.saved import locate_networks
     from stream_adjust.engine.copies import damage, states_in
 
     if not sources and (state or not accept_loss):
@@ -56,7 +57,7 @@ def restore(
     for folder in folders:
         if faults := damage(folder):
             raise StateError(f"the state in {folder} is damaged: {faults[0]}")
-    homes, refusals = _homes(folders, network), _Refusals()
+    homes, refusals = locate_networks(folders, network), _Refusals()
     if state is not None:
         _into_folder(homes, state, refusals)
     else:
@@ -82,20 +83,6 @@ class _Refusals:
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             self.count += 1
-
-
-def _homes(folders: list[Path], network: str | None) -> dict[str, Path]:
-    """The folder in which each network has got furthest."""
-    from stream_adjust.engine.store import Store
-
-    found = []
-    for folder in folders:
-        with Store(folder, read_only=True) as store:
-            found += [(name, store.status(name), folder) for name in store.networks()]
-    homes = {name: folder for name, _, folder in sorted(found)}
-    if network is not None and network not in homes:
-        raise ConfigError(f"there is no network {network}, only {name_some(sorted(homes))}")
-    return homes if network is None else {network: homes[network]}
 
 
 def _records(homes: dict[str, Path]) -> "Iterator[list[Entry]]":

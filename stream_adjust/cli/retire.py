@@ -14,7 +14,7 @@ from stream_adjust.cli.broker import (
     connect,
 )
 from stream_adjust.cli.options import StateOption
-from stream_adjust.model.errors import ConfigError, name_some
+from stream_adjust.model.errors import unknown_network
 
 if TYPE_CHECKING:
     from stream_adjust.engine.store import Store
@@ -54,8 +54,7 @@ def _archive(store: "Store", network: str, archive: Path) -> int:
     from stream_adjust.engine.store import Store
 
     if (status := store.status(network)) is None:
-        others = f", only {name_some(store.networks())}" if store.networks() else ""
-        raise ConfigError(f"there is no network {network}{others * bool(store.folder)}")
+        raise unknown_network(network, store.networks() if store.folder else [])
     with new_backup(archive) as work, Store(work) as copy:
         Engine(copy).restore(list(Engine(store).entries(network)))
     return status.sequence

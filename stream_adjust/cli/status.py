@@ -7,7 +7,7 @@ import typer
 
 from stream_adjust.cli import tables
 from stream_adjust.cli.options import Format, FormatOption, NetworkOption
-from stream_adjust.model.errors import ConfigError, counted, name_some, quoted
+from stream_adjust.model.errors import counted, quoted
 
 if TYPE_CHECKING:
     from stream_adjust.analysis.saved import SavedNetwork
@@ -26,14 +26,10 @@ def status(
     from stream_adjust.model import wire
     from stream_adjust.notify.outbox import open_silences
 
-    folders, where = find_networks(state), quoted("--state", str(state))
-    if network is not None and network not in folders:
-        raise ConfigError(
-            f"{state} has no network {network}; it holds {name_some(sorted(folders))}"
-        )
+    folders, where = find_networks(state, network), quoted("--state", str(state))
     if not folders and form is Format.table:
         print(f"{state} holds no network yet.")
-    for name in [network] if network else sorted(folders):
+    for name in folders:
         silences = [alert for alert in open_silences(folders[name]) if alert.network == name]
         with read_saved(folders[name], name) as saved:
             alerts = _standing(saved, silences)

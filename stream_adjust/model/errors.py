@@ -36,6 +36,11 @@ def name_some(ids: "list[str] | tuple[str, ...]", most: int = 8) -> str:
     return ", ".join(ids[:most]) + rest
 
 
+def unknown_network(network: str, known: list[str]) -> ConfigError:
+    """The error for a network that is not among those `known`."""
+    return ConfigError(f"there is no network {network}{f', only {name_some(known)}' * bool(known)}")
+
+
 def counted(number: int, noun: str) -> str:
     """`1 epoch` or `2 epochs`."""
     return f"{number} {noun}{'s' * (number != 1)}"
