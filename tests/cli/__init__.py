@@ -5,15 +5,15 @@ import os
 import subprocess
 import sys
 
-from tests.cli import forking
-
 COMMAND = [sys.executable, "-m", "stream_adjust"]
 
 
 def cli(*arguments, status=0, **options):
     words = [*map(str, arguments)]
     if hasattr(os, "fork") and options.keys() <= {"cwd", "input"}:
-        done = forking.run(words, **options)
+        from tests import forked
+
+        done = forked.run(words, **options)
     else:
         options |= {"capture_output": True, "text": True, "timeout": 300}
         done = subprocess.run([*COMMAND, *words], **options)

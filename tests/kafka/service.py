@@ -30,8 +30,8 @@ from stream_adjust.cli import build_app
 from stream_adjust.kafka.connection import BrokerError, Connection, explained, release
 from stream_adjust.kafka.security import Security
 from stream_adjust.model.errors import InputError, StreamAdjustError
+from tests.forked import Forked
 from tests.kafka.broker import PATIENCE_S, wait_until
-from tests.kafka.forked import Forked
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -39,7 +39,8 @@ ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 class Worker:
     def __init__(self, command, state, log_file):
         self.state, self.log_file = state, log_file
-        self.process = Forked(command[0], command[1:], os.environ | ENVIRONMENT, log_file)
+        log_file.write_text("")
+        self.process = Forked(command[0], command[1:], os.environ | ENVIRONMENT, {2: log_file})
 
     def logged(self, message):
         lines = self.log_file.read_text().split("\n")[:-1]

@@ -82,6 +82,7 @@ def small_surveys():
         {"kind": "velocity", "points": ["B9"], "velocity_mm_yr": 1.0, "sigma_mm_yr": 0.5},
     ]
     yield {"model": "acceleration"}, jumping(simulated(site, 36, 14, runs=2, **restless), 28, 15)
+    yield {}, ragged(simulated(sim.grid(3), 36, 7))
     yield {"annual": True}, ragged(simulated(site, 14, 60, **restless), 0, (5, 9))
     yield {}, ragged(simulated(sim.lines(3, 6), 6, runs=2), 60, (3,))
     yield {"model": "static"}, jumping(simulated(site, 5, 60), 3, 8)
