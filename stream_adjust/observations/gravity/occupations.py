@@ -66,16 +66,7 @@ class Occupations:
                 )
         rows += [np.array([row]) for row, meter in enumerate(gravity.meter) if meter is None]
         stations = {name: index for index, name in enumerate(dict.fromkeys(gravity.station))}
-        hours, ugal, sigma = np.zeros((3, len(rows)))
-        for index, own in enumerate(rows):
-            # Without stated errors the setup's is taken to dominate, which averaging leaves.
-            weight = gravity.sigma_ugal[own] ** -2.0
-            stated = not np.isnan(weight).any()
-            weight = weight if stated else np.ones(len(own))
-            sigma[index] = weight.sum() ** -0.5 if stated else np.nan
-            ugal[index] = 1000 * (weight @ gravity.gravity_mgal[own]) / weight.sum()
-            times = gravity.time_us[own]
-            hours[index] = weight @ (times - times[0]) / weight.sum() / HOUR_US
+        hours, ugal, sigma = _averages(gravity, rows)
         for loop in loops:
             first = gravity.time_us[[rows[index][0] for index in loop.members]]
             meter_settings, part = settings.meter(loop.meter), np.array(loop.members)
@@ -85,6 +76,22 @@ class Occupations:
         sigma[np.isnan(sigma)] = settings.sigma_ugal
         station = np.array([stations[gravity.station[own[0]]] for own in rows])
         return cls(list(stations), loops, station, hours, ugal, sigma, rows)
+
+
+def _averages(
+    gravity: Gravity, rows: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each occupation's hours since its first reading, its value, and its stated σ or NaN."""
+    sizes, row = np.array([len(own) for own in rows]), np.concatenate(rows)
+    number, first = np.repeat(np.arange(len(rows)), sizes), row[np.cumsum(sizes) - sizes]
+    # Without stated errors the setup's is taken to dominate, which averaging leaves.
+    stated = np.bincount(number, np.isnan(gravity.sigma_ugal[row])) == 0
+    weight = np.where(stated[number], gravity.sigma_ugal[row] ** -2.0, 1.0)
+    since_us = gravity.time_us[row] - gravity.time_us[first][number]
+    total, time_us, mgal = (
+        np.bincount(number, weight * own) for own in (1.0, since_us, gravity.gravity_mgal[row])
+    )
+    return time_us / total / HOUR_US, 1000 * mgal / total, np.where(stated, total**-0.5, np.nan)
 
 
 def _loops(gravity: Gravity, settings: GravitySettings) -> Iterator[tuple[str, str, np.ndarray]]:
