@@ -25,7 +25,7 @@ from stream_adjust.noise.filters import (
 )
 from stream_adjust.noise.own import POPULATION
 from stream_adjust.noise.series import Series
-from stream_adjust.noise.tails import SPELL_YEARS, wild_tail
+from stream_adjust.noise.tails import SPELL_YEARS, normal_mixture, wild_tail
 
 _SIZE = 5.0  # The prior of a size is Cauchy's, with the scale at which motion is first found.
 _SUSPECT = 12.0  # the z² from which an estimate is kept out of the learning; p = 0.0005
@@ -101,16 +101,14 @@ def weigh(
 
 @compiled
 def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence) -> None:
+    """Look at all series quickly, estimate the suspect ones exactly, and test the strongest."""
     moves, best, squares = found
-    bins, order, ends = (
-        len(model.signals),
-        np.empty(len(alpha), np.int64),
-        np.zeros(len(model.weights) + 2, np.int64),
-    )
+    bins, cohorts = len(model.signals), len(model.weights)
+    order, ends = np.empty(len(alpha), np.int64), np.zeros(cohorts + 2, np.int64)
     work, parts = np.zeros((_COLOURED + 3, len(model.shares))), np.zeros(5)
     look, run = np.zeros(_RUN, np.bool_), np.zeros((2 * bins + 6, _RUN), np.float32)
     _sort_by_cohort(series.member, model.cohort, order, ends)
-    for own in range(len(model.weights)):
+    for own in range(cohorts):
         items, prepared = order[ends[own] : ends[own + 1]], not model.patches
         for place in range(len(items)):
             if place % _RUN == 0:
@@ -126,7 +124,7 @@ def _weigh(series: Contrasts, model: _Model, alpha: np.ndarray, found: Evidence)
                     best[item], squares[item] = j, square
             if largest <= -2 * math.log(alpha[item]):  # No smaller z² can pass any test.
                 continue
-            if not prepared:
+            if not prepared:  # `_past` needs this, once for each cohort.
                 weights, spare, prepared = model.innovations[own], work[_DOUBT, :bins], True
                 write_variances(model.covariances, model.moments, weights, spare, work[_COLOURED:])
             _doubt(series, model, item, work, parts)
@@ -330,31 +328,10 @@ def _brief(model: _Model, j: int) -> float:
 
 
 @subroutine
-def _normal_mixture(square: float, doubt: float) -> tuple[float, float]:
-    """The density of z, and its two-sided tail, if the logarithm of its variance is normal.
-
-    The variance has mean 1, and its logarithm the variance `doubt`. This is Laplace's method.
-    """
-    doubt = max(doubt, 1e-6)
-    scaled = square * math.exp(doubt / 2)  # against the median of the variance
-    x = math.log(1 + scaled * doubt / 2) / 2
-    for _ in range(12):
-        half = scaled * math.exp(-x) / 2
-        step = (half - 0.5 - x / doubt) / (half + 1 / doubt)
-        x += step
-        if abs(step) < 1e-3:
-            break
-    half = scaled * math.exp(-x) / 2
-    exponent = min(half + x / 2 + x * x / (2 * doubt) - doubt / 4, 600.0)
-    density = math.exp(-exponent) / math.sqrt(2 * math.pi * (1 + doubt * half))
-    return density, min(2 * density * math.exp(x - doubt / 2) / math.sqrt(square), 1.0)
-
-
-@subroutine
 def _p_value(work: np.ndarray, j: int, size_squared: float) -> float:
     """The chance that noise, or one wild value, makes an estimate so large."""
     square = max(size_squared / work[_VARIANCE, j], 1.0)
-    return _normal_mixture(square, work[_DOUBT, j])[1] + wild_tail(square, work[_HEAVY, j])
+    return normal_mixture(square, work[_DOUBT, j])[1] + wild_tail(square, work[_HEAVY, j])
 
 
 @subroutine
@@ -368,7 +345,7 @@ def _jumps(series: Contrasts, model: _Model, item: int, work: np.ndarray, alpha:
     least = min(work[_RAW, LAST_BUT_ONE] ** 2, work[_RAW, LAST] ** 2)
     step = STEPS + len(model.signals) - 2
     p = _p_value(work, LAST_BUT_ONE, least) * _p_value(work, LAST, least) / 2
-    p += _normal_mixture(max(least / work[_VARIANCE, step], 1.0), work[_DOUBT, step])[1]
+    p += normal_mixture(max(least / work[_VARIANCE, step], 1.0), work[_DOUBT, step])[1]
     p += series.fourth[item, 1] / least**2 if _brief(model, step) else 0.0
     return p < alpha * model.shares[LAST]
 
@@ -377,7 +354,7 @@ def _jumps(series: Contrasts, model: _Model, item: int, work: np.ndarray, alpha:
 def _odds(series: Contrasts, model: _Model, item: int, work: np.ndarray, j: int) -> float:
     """The Bayes factor of one estimate, times its share of alpha."""
     square = max(work[_VALUE, j] ** 2 / work[_VARIANCE, j], 1.0)
-    density, wild = _normal_mixture(square, work[_DOUBT, j])[0], 0.0
+    density, wild = normal_mixture(square, work[_DOUBT, j])[0], 0.0
     if j >= STEPS and _brief(model, j) and square > 1:
         wild = series.fourth[item, 1] / (_brief(model, j) * work[_VALUE, j]) ** 4
     elif j != JUMP and len(model.signals) <= 3:  # The first epochs' wild values are not clipped.

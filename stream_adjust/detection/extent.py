@@ -8,7 +8,8 @@ from scipy import special
 
 from stream_adjust.detection.clusters import Tree
 from stream_adjust.linalg.jit import compiled
-from stream_adjust.noise.series import Estimates, Series
+from stream_adjust.noise.estimates import Estimates
+from stream_adjust.noise.series import Series
 
 _NEAREST = 32  # benchmarks at least show the level of the still ground round a movement
 _HEIGHTS = (0.35, 0.5, 0.65)  # the shares of its height at which a movement's edge is tried

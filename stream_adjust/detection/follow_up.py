@@ -11,9 +11,9 @@ from stream_adjust.detection.events import TRENDS, Events, least_size
 from stream_adjust.detection.extent import Extent, without
 from stream_adjust.detection.open_alerts import Movement, OpenAlert
 from stream_adjust.detection.sizes import Change, as_rate, measure
+from stream_adjust.noise.estimates import Estimates
 from stream_adjust.noise.filters import JUMP, VELOCITY
 from stream_adjust.noise.learning import is_due
-from stream_adjust.noise.series import Estimates
 from stream_adjust.noise.tails import WILD
 from stream_adjust.noise.window import EXCESS, HEIGHT, STEP
 

@@ -13,9 +13,9 @@ from stream_adjust.detection.patches import Patches
 from stream_adjust.detection.shares import SINGLES, after_jump, company, shares_of
 from stream_adjust.detection.sizes import Change, change_of, measure, onset_of
 from stream_adjust.linalg import threads
+from stream_adjust.noise.estimates import Estimates
 from stream_adjust.noise.filters import JUMP, VELOCITY
 from stream_adjust.noise.learning import Misclosures, learn, learn_early
-from stream_adjust.noise.series import Estimates
 from stream_adjust.noise.window import COUNT, RAMP
 from stream_adjust.observations.graph import Graph
 from stream_adjust.screening import Geometry

@@ -60,6 +60,7 @@ def _learn(
     part = np.zeros((rows.shape[1], 4))  # what each component adds to a row if it is typical
     for place, node in enumerate(benchmarks):
         own, information, plain, count = rows[place], 0.0, 0.0, 0.0
+        # Split each row's expected square into what depends on this benchmark's noise and what not.
         for row in range(len(own)):
             dof[row] = own[row, DOF] * (1 - own[row, DOUBTFUL])
             if dof[row]:
@@ -79,6 +80,7 @@ def _learn(
         if plain > 2 * count + 20:  # Wilson and Hilferty's normal deviate of a χ²
             spread = 2 / (9 * count)
             worst = max(worst, ((plain / count) ** (1 / 3) - 1 + spread) / math.sqrt(spread))
+        # Noise that is lost in the observations' errors stays at the prior.
         if information < _FELT * count or not count:
             if multiple[node, 0] != 1:
                 for a in range(4):
@@ -88,7 +90,7 @@ def _learn(
             continue
         for a in range(4):  # x counts from the prior's median.
             x[a] = math.log(multiple[node, a]) - min(doubt[node, a, a] - population[a, a], 2.0) / 2
-        for _ in range(8):
+        for _ in range(8):  # Fisher scoring finds the mode. `weight` makes the prior Student's.
             distance = 0.0
             for a in range(4):
                 variance[a] = math.exp(x[a] - population[a, a] / 2)

@@ -1,8 +1,10 @@
-"""How often each benchmark has wild values, and wild spells of several epochs.
+"""Tails that are heavier than normal: from doubt about a variance, wild values and wild spells.
 
-Student's t with four degrees of freedom is where learning starts. A station under snow is much
-wilder than that, and one on bedrock much tamer.
+How often a benchmark is wild is learned, starting from Student's t with four degrees of freedom. A
+station under snow is much wilder than that, and one on bedrock much tamer.
 """
+
+import math
 
 import numpy as np
 
@@ -17,6 +19,27 @@ SPELL_YEARS = 1 / 12  # Weather moves restless ground for days and weeks.
 _FAR = 4.0  # Beyond this many standard deviations the normal law has hardly any values.
 _NORMAL_TAIL = 6.3e-5
 _TRUST = 2.0  # wild values that the prior is worth
+
+
+@subroutine
+def normal_mixture(square: float, doubt: float) -> tuple[float, float]:
+    """The density of z, and its two-sided tail, if the logarithm of its variance is normal.
+
+    The variance has mean 1, and its logarithm the variance `doubt`. This is Laplace's method.
+    """
+    doubt = max(doubt, 1e-6)
+    scaled = square * math.exp(doubt / 2)  # against the median of the variance
+    x = math.log(1 + scaled * doubt / 2) / 2
+    for _ in range(12):
+        half = scaled * math.exp(-x) / 2
+        step = (half - 0.5 - x / doubt) / (half + 1 / doubt)
+        x += step
+        if abs(step) < 1e-3:
+            break
+    half = scaled * math.exp(-x) / 2
+    exponent = min(half + x / 2 + x * x / (2 * doubt) - doubt / 4, 600.0)
+    density = math.exp(-exponent) / math.sqrt(2 * math.pi * (1 + doubt * half))
+    return density, min(2 * density * math.exp(x - doubt / 2) / math.sqrt(square), 1.0)
 
 
 @subroutine

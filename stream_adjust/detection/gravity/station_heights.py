@@ -7,8 +7,10 @@ import numpy as np
 from stream_adjust.model.config import Config
 from stream_adjust.model.time import YEAR_US
 from stream_adjust.noise.bins import LOOSENESS
+from stream_adjust.noise.estimates import Estimates
 from stream_adjust.noise.filters import MEASURING
-from stream_adjust.noise.series import WILD, Estimates, SeriesMemory, velocities
+from stream_adjust.noise.series import SeriesMemory, velocities
+from stream_adjust.noise.tails import WILD
 from stream_adjust.noise.window import COFACTOR, COUNT, EXCESS, HEIGHT
 from stream_adjust.observations.graph import Benchmarks
 
