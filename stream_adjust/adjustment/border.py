@@ -139,7 +139,9 @@ class Border:
         """C, of shape (benchmarks, terms, conditions), followed by `spare` columns of zeros."""
         n, k, _ = self.strain.shape
         rows = np.zeros((n, k, self.size - self.pins + spare))
-        _place_rows(unroll(n, k), self._entries, self._shares, *published, self._stated_rows, rows)
+        _place_rows(
+            unroll(n, k, least=2), self._entries, self._shares, *published, self._stated_rows, rows
+        )
         return rows
 
     def reduce(
@@ -156,7 +158,7 @@ class Border:
         `solved` is `K⁻¹ [C b]`.
         """
         (n, k), count = values.shape, len(self._shares)
-        unrolled = unroll(n, k) if self.size == 2 * self.pins == 2 * k else ()
+        unrolled = unroll(n, k, least=2) if self.size == 2 * self.pins == 2 * k else ()
         given = self._entries, self._shares, *published, self._stated_rows, self.group
 
         def over(begin: int, stop: int) -> np.ndarray:

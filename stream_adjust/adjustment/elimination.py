@@ -7,9 +7,10 @@ network's edges, and one from each leader to the neighbours of its followers.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
-from stream_adjust.linalg import BlockMatrix
+from stream_adjust.linalg import BlockMatrix, compiled
+from stream_adjust.linalg.blas import at
+from stream_adjust.linalg.panels import product
 from stream_adjust.observations.graph import Graph
 
 
@@ -47,6 +48,7 @@ class _Products:
         wider = graph.extended(graph.benchmarks, start, end)
         # Leaders have many edges, and need an elimination order that knows it.
         self.graph = graph if wider is graph else Graph(wider.benchmarks, wider.first, wider.second)
+        self.source = np.ascontiguousarray(self.source)
         self.target = np.where(start == end, start, count + wider.edges(start, end))
         self.flipped, self.changed = start > end, np.flatnonzero(changed)
 
@@ -85,37 +87,25 @@ class Elimination:
 
     def times(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """`T · vectors`, for vectors of shape (benchmarks, terms) or (benchmarks, terms, r)."""
-        columns = np.atleast_3d(vectors)
-        product, own = columns.copy(), columns[self.benchmarks]
-        if transposed:
-            product[self.benchmarks] = self.own.mT @ own
-            _add_at(product, self.leader, self.led.mT @ own)
-        else:
-            product[self.benchmarks] = self.own @ own + self.led @ columns[self.leader]
-        return product.reshape(vectors.shape)
+        columns = np.ascontiguousarray(np.atleast_3d(vectors))
+        result = columns.copy()
+        result[self.benchmarks] = 0.0
+        blocks = np.ascontiguousarray(self.own), np.ascontiguousarray(self.led)
+        _add_rows(transposed, self.benchmarks, self.leader, *blocks, columns, result)
+        return result.reshape(vectors.shape)
 
     def around(self, matrix: BlockMatrix, transposed: bool = False) -> BlockMatrix:
         """`Tᵀ · matrix · T` if transposed; else `T · matrix · Tᵀ` at the network's edges."""
         products, (count, size) = self.products, matrix.diagonal.shape[:2]
         table = np.concatenate([self.own, self.led, np.eye(size)[None]])
-        left, right, flipped = table[products.left], table[products.right], products.flipped
         graph = products.graph if transposed else self.graph
-        if transposed:
-            # With half of the diagonal, the matrix is these blocks plus their transpose.
-            new = np.zeros((len(graph.first) - len(matrix.off), size, size))
-            blocks = np.concatenate([matrix.diagonal / 2, matrix.off, new])
-            parts, place = left.mT @ blocks[products.source] @ right, products.target
-            parts[flipped] = parts[flipped].mT
-        else:
-            blocks = np.concatenate([matrix.diagonal, matrix.off])
-            parts, place = blocks[products.target], products.source
-            parts[flipped] = parts[flipped].mT
-            parts = left @ parts @ right.mT
+        blocks, shared = np.zeros((count + len(graph.first), size, size)), len(self.graph.first)
+        blocks[:count], blocks[count : count + shared] = matrix.diagonal, matrix.off[:shared]
         blocks[products.changed] = 0.0
-        _add_at(blocks, place, parts)
-        diagonal, off = blocks[:count], blocks[count : count + len(graph.first)]
-        diagonal = diagonal + diagonal.mT if transposed else diagonal
-        return BlockMatrix(graph.first, graph.second, diagonal, off)
+        given = np.ascontiguousarray(matrix.diagonal), np.ascontiguousarray(matrix.off)
+        places = products.source, products.target, products.left, products.right, products.flipped
+        _add_products(transposed, *places, table, *given, np.empty((2, size, size)), blocks)
+        return BlockMatrix(graph.first, graph.second, blocks[:count], blocks[count:])
 
     def tripled(self) -> "Elimination":
         """The same for three sets of terms at each benchmark. It leaves the second set alone."""
@@ -124,8 +114,65 @@ class Elimination:
         return replace(self, own=own, led=np.kron(outer, self.led))
 
 
-def _add_at(total: np.ndarray, place: np.ndarray, parts: np.ndarray) -> None:
-    """`np.add.at`, which is slow for blocks."""
-    places, row = np.unique(place, return_inverse=True)
-    sums = scipy.sparse.csc_array((np.ones(len(row)), row, np.arange(len(row) + 1)))
-    total[places] += (sums @ parts.reshape(len(row), -1)).reshape(len(places), *parts.shape[1:])
+@compiled
+def _add_rows(
+    transposed: bool,
+    benchmarks: np.ndarray,
+    leader: np.ndarray,
+    own: np.ndarray,
+    led: np.ndarray,
+    columns: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Add what the rows of `benchmarks` give to the product of T, or of Tᵀ, with `columns`."""
+    for row in range(len(benchmarks)):
+        i, j = benchmarks[row], leader[row]
+        for a in range(own.shape[1]):
+            for b in range(own.shape[1]):
+                for r in range(columns.shape[2]):
+                    if transposed:
+                        result[i, b, r] += own[row, a, b] * columns[i, a, r]
+                        result[j, b, r] += led[row, a, b] * columns[i, a, r]
+                    else:
+                        result[i, a, r] += own[row, a, b] * columns[i, b, r]
+                        result[i, a, r] += led[row, a, b] * columns[j, b, r]
+
+
+@compiled
+def _add_products(
+    transposed: bool,
+    source: np.ndarray,
+    target: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    flipped: np.ndarray,
+    table: np.ndarray,
+    diagonal: np.ndarray,
+    off: np.ndarray,
+    work: np.ndarray,
+    blocks: np.ndarray,
+) -> None:
+    """Add the `_Products` to `blocks`: from source to target if `transposed`, else back."""
+    n, k = diagonal.shape[:2]
+    half, whole = at(work, 0), at(work, k * k)
+    for p in range(len(source)):
+        read, written = (source[p], target[p]) if transposed else (target[p], source[p])
+        block = at(diagonal, read * k * k) if read < n else at(off, (read - n) * k * k)
+        one, other, total = (
+            at(table, left[p] * k * k),
+            at(table, right[p] * k * k),
+            at(blocks, written * k * k),
+        )
+        if not transposed:
+            product((), k, half, False, 1.0, one, False, block, flipped[p])
+            product((), k, total, True, 1.0, half, False, other, True)
+            continue
+        # With half of the diagonal, the matrix is these blocks plus their transpose.
+        product((), k, half, False, 0.5 if read < n else 1.0, one, True, block, False)
+        product((), k, whole, False, 1.0, half, False, other, False)
+        for a in range(k):
+            for b in range(k):
+                if written < n or not flipped[p]:
+                    total[a * k + b] += whole[a * k + b]
+                if written < n or flipped[p]:
+                    total[b * k + a] += whole[a * k + b]

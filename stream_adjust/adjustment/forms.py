@@ -32,7 +32,7 @@ class RowTable(NamedTuple):
     def times(self, values: np.ndarray) -> np.ndarray:
         """Each benchmark's rows times its values, in the shape (rows, benchmarks)."""
         products = np.empty((self.table.shape[1], len(values)))
-        _products(unroll(*values.shape), *self, np.ascontiguousarray(values), products)
+        _products(unroll(*values.shape, least=2), *self, np.ascontiguousarray(values), products)
         return products
 
 
@@ -79,7 +79,9 @@ class Covariance(NamedTuple):
                 border = project(np.arange(n), rows.table[rows.index, row], columns)
                 form[:] = np.einsum("nr,nr->n", border @ middle[0], border)
             left, middle = RowTable(np.zeros((1, k, 0)), group), np.zeros((1, 0, 0))
-        unrolled = unroll(n, k) if middle.shape[1] == 2 * left.table.shape[2] == 2 * k else ()
+        unrolled = (
+            unroll(n, k, least=2) if middle.shape[1] == 2 * left.table.shape[2] == 2 * k else ()
+        )
         in_ranges(_add_forms, n, n, unrolled, *rows, group, own, *left, right, middle, forms)
         return forms
 
@@ -202,7 +204,6 @@ def grouped_forms(group: np.ndarray, matrices: np.ndarray, rows: np.ndarray) -> 
 
 @compiled
 def set_level(
-    unrolled: Unrolled,
     label: np.ndarray,
     share: np.ndarray,
     goal_mm: np.ndarray,
@@ -214,7 +215,7 @@ def set_level(
     """Shift `values` to a `Level`. The first row in the `RowTable` gives the height."""
     for node in range(len(label)):
         height = 0.0
-        for a in range(block_size(unrolled, values.shape[1])):
+        for a in range(values.shape[1]):
             height += table[index[node], 0, a] * values[node, a]
         shift[label[node]] += share[node] * (goal_mm[node] - height)
     for node in range(len(label)):

@@ -128,7 +128,12 @@ class Prior:
         )
         relative = np.empty(step.shape)
         _less_common(
-            unroll(*step.shape), component, best, *table, np.ascontiguousarray(step), relative
+            unroll(*step.shape, least=2),
+            component,
+            best,
+            *table,
+            np.ascontiguousarray(step),
+            relative,
         )
         return relative
 

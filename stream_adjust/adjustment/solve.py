@@ -28,7 +28,6 @@ from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.system import System
 from stream_adjust.linalg import BlockMatrix
-from stream_adjust.linalg.matrix import unroll
 from stream_adjust.model.copying import with_fields
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Terms
@@ -76,9 +75,7 @@ def solve(
     def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         nonlocal of_conditions
         values, step, of_conditions = system.correction(right_hand_side, values)
-        set_level(
-            unroll(*values.shape), *level, *system.published_rows, values, np.zeros(len(values) + 1)
-        )
+        set_level(*level, *system.published_rows, values, np.zeros(len(values) + 1))
         return values, step
 
     of_conditions = 0.0

@@ -174,7 +174,7 @@ class System:
         vectors = self._responses, solved, values
         self.inverse, right[:, pins:, 0] = border.reduce(self.published_rows, self._schur, *vectors)
         unknowns, moved, vtpv = self.inverse @ right, np.empty((n, k)), 0.0
-        unrolled = unroll(n, k) if border.size == 2 * pins == 2 * k else ()
+        unrolled = unroll(n, k, least=2) if border.size == 2 * pins == 2 * k else ()
         given = unrolled, self.group, *self._responses, solved, unknowns, values, moved
         largest = max(in_ranges(_step, n, n, *given))
         if self.bordered.rows:  # Their residuals are their cofactor times their multipliers.
@@ -257,9 +257,11 @@ class System:
         """The same for several rows of each benchmark, in the shape (rows, benchmarks)."""
         total = self._covariance(np.ascontiguousarray(self.pinned_inverse.diagonal)).variances(rows)
         if self.local:  # A term that follows a pin has no part in K⁻¹ to be compared with.
-            weight = np.einsum("naa->na", self.weight.diagonal)[:, None]
-            least = (rows.dense() ** 2 / np.where(weight > 0, weight, np.inf)).max(axis=2)
-            total[total <= ROUNDING * least.T] = 0.0
+            weight = np.einsum("naa->na", self.weight.diagonal)
+            weight = np.where(weight > 0, weight, np.inf)
+            row, node = np.nonzero(total <= ROUNDING * np.square(rows.table).max() / weight.min())
+            least = (rows.table[rows.index[node], row] ** 2 / weight[node]).max(axis=1)
+            total[row, node] *= total[row, node] > ROUNDING * least
         return total
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.coverage import padded
+from stream_adjust.adjustment.datum import datum_weights
 from stream_adjust.adjustment.forms import RowTable
 from stream_adjust.adjustment.prior import HEIGHTS_GROUP, Prior
 from stream_adjust.adjustment.residuals import design_of
@@ -226,9 +227,8 @@ def _datum_weights(solution: Solution) -> np.ndarray:
     prior = solution.prior
     if prior.config.datum.kind not in ("fixed", "weighted"):
         return solution.estimability.datum.of_heights
-    weights = np.zeros(len(prior) + 1)
-    weights[prior.graph.benchmarks.find(prior.config.datum.named)] = 1.0
-    return weights[:-1]
+    given = prior.config.datum, prior.graph.benchmarks
+    return prior.graph.remember("named datum points", given, lambda: datum_weights(*given))
 
 
 def _by_leverage(
@@ -276,7 +276,7 @@ def _by_solving(
     earlier: Solution, geometry: Geometry, weights: np.ndarray, time_us: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Predict from the prior, and put each part of the epoch in a datum of its own."""
-    quantity, size, old = Quantity("height", time_us), geometry.size, len(earlier.values)
+    quantity, size = Quantity("height", time_us), geometry.size
     known = earlier.is_determined(quantity)
     if earlier.prior.terms.acceleration:
         known = known & earlier.is_determined(Quantity("acceleration"))
@@ -296,7 +296,7 @@ def _by_solving(
     column = (np.arange(len(pairs)) - np.searchsorted(pairs, pairs // size * size))[pair]
     affordable = column < max(_FEWEST_SOLVES, _NUMBERS_AT_MOST // rows.size)
     nodes, column = nodes[affordable], column[affordable]
-    vectors = np.zeros((old, rows.shape[1], column.max() + 1))
+    vectors = np.zeros((len(rows), rows.shape[1], column.max() + 1))
     vectors[nodes, :, column] = shares[nodes, None] * rows[nodes]
     product, with_mean = earlier.system.cofactor_entries(vectors, nodes, column), np.zeros(size)
     with_mean[nodes] = np.einsum("nk,nk->n", rows[nodes], product)

@@ -12,9 +12,10 @@ from stream_adjust.adjustment.constraints import (
     constraint_equations,
     repeated_level,
 )
+from stream_adjust.adjustment.prior import Prior
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.adjustment.solve import solve
-from stream_adjust.model.config.constraint_equations import kinds_of, title
+from stream_adjust.model.config.constraint_equations import ConstraintEquations, kinds_of, title
 from stream_adjust.model.errors import name_some
 from stream_adjust.model.terms import Terms
 from stream_adjust.model.time import format_date
@@ -175,16 +176,12 @@ def constraint_warnings(solution: Solution) -> list[str]:
     if not prior.config.constraints:
         return []
     nothing = np.zeros(solution.values.shape, bool)
-    stated, warnings = constraint_equations(prior, prior.coverage, solution.terms, nothing), []
-    for number, constraint in enumerate(prior.config.constraints):
-        name = title(number, constraint)
-        if unseen := [p for p in constraint.named if p not in prior.graph.benchmarks.index]:
-            warnings.append(f"{name} waits for {name_some(unseen)}, never observed so far")
-        if not prior.terms.columns(*kinds_of(constraint)):
-            warnings.append(f"{name} has no effect: the model has no such term")
-        elif early := stated.waiting.get(name):
-            warnings.append(f"{name} waits for more epochs of {name_some(early)}")
-    if _strains_datum(solution):
+    stated = constraint_equations(prior, prior.coverage, solution.terms, nothing)
+    warnings, mixing = prior.graph.remember(
+        "constraints in words", (stated,), lambda: _unapplied(prior, stated)
+    )
+    warnings = warnings.copy()
+    if mixing and _strains_datum(solution):
         warnings.append(
             "the constraints fix only a part of what the datum fixes, so together they strain "
             "the network; state the motion of one benchmark in each loosely tied part"
@@ -193,13 +190,25 @@ def constraint_warnings(solution: Solution) -> list[str]:
     return warnings + [f"{clash} with the epochs so far, and is set aside" for clash in clashes]
 
 
+def _unapplied(prior: Prior, stated: ConstraintEquations) -> tuple[list[str], bool]:
+    """Why constraints wait or have no effect; and whether any of them could strain a datum."""
+    warnings, mixing = [], False
+    for number, constraint in enumerate(prior.config.constraints):
+        name = title(number, constraint)
+        if unseen := [p for p in constraint.named if p not in prior.graph.benchmarks.index]:
+            warnings.append(f"{name} waits for {name_some(unseen)}, never observed so far")
+        if not prior.terms.columns(*kinds_of(constraint)):
+            warnings.append(f"{name} has no effect: the model has no such term")
+        elif early := stated.waiting.get(name):
+            warnings.append(f"{name} waits for more epochs of {name_some(early)}")
+        dated = constraint.quantity == "height" and constraint.time
+        mixing |= bool(sum(constraint.coefficients.values()) or dated)
+    return warnings, mixing
+
+
 def _strains_datum(solution: Solution) -> bool:
     """Whether the residuals depend on the weights of a free or stable datum, as they must not."""
-    mixing = (
-        sum(c.coefficients.values()) or (c.quantity == "height" and c.time)
-        for c in solution.prior.config.constraints
-    )
-    if not any(mixing) or (solution.estimability.datum.label[:, 1:] < 0).all():
+    if (solution.estimability.datum.label[:, 1:] < 0).all():
         return False
     weight = np.random.default_rng(0).uniform(0.1, 1.0, len(solution.values))
     other = solve(solution.prior, replace(solution.options, datum_weights=weight))

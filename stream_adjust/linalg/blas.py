@@ -34,7 +34,7 @@ def at(base: Pointer, offset: int) -> Pointer:
 @native
 def local(unrolled: tuple[int, ...], work: Pointer, offset: int) -> Pointer:
     """Room for one block: in registers if its size is `unrolled`, else in `work` from `offset`."""
-    return at(work, offset)
+    return np.empty(len(unrolled) ** 2) if unrolled else at(work, offset)
 
 
 @native

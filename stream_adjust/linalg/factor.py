@@ -42,7 +42,9 @@ class Factor:
         links, handed = np.empty((3 * count, k, k)), np.empty(symbolic.handed_blocks * k * k)
         if count:
             given = unrolled, *symbolic.lines, *blocks, active
-            threads.in_ranges(factor_lines, count, n, *given, self._lines, links, self.dropped)
+            threads.in_ranges(
+                factor_lines, count, n * k // 3, *given, self._lines, links, self.dropped
+            )
         tree = symbolic.fronts, symbolic.entries, symbolic.rows_in_parent, symbolic.node
         results = handed, self._fronts, self._reciprocals, self.dropped
 
@@ -80,7 +82,7 @@ class Factor:
             fronts = symbolic.fronts, symbolic.rows, symbolic.node, self._fronts, self._reciprocals
             solve_fronts(unrolled, *fronts, np.empty(work * x.shape[2]), x, back)
             if count and back:
-                threads.in_ranges(backward_lines, count, n, *lines)
+                threads.in_ranges(backward_lines, count, x.size // 12, *lines)
         return x
 
     def selected_inverse(self) -> BlockMatrix:
@@ -103,7 +105,7 @@ class Factor:
             threads.run([partial(invert, task) for task in tasks], parents)
         if count:
             given = unrolled, *symbolic.lines, self._lines, links
-            threads.in_ranges(invert_lines, count, n, *given, *blocks)
+            threads.in_ranges(invert_lines, count, n * k // 3, *given, *blocks)
         return BlockMatrix(*self._edges, *blocks)
 
     @cached_property

@@ -17,14 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.linalg.blas import PLAIN, TRANSPOSED, Pointer, at, gemm, local
-from stream_adjust.linalg.jit import compiled, inlined, subroutine
+from stream_adjust.linalg.blas import Pointer, at, local
+from stream_adjust.linalg.jit import compiled, inlined
 from stream_adjust.linalg.matrix import Floats, Indices, Mask, Unrolled, block_size
+from stream_adjust.linalg.panels import product
 
 PIVOT_TOLERANCE = 1e-13
 """A pivot at or below this share of the unknown's own diagonal element is dropped."""
-
-_MOST_WITHOUT_BLAS = 5
 
 
 class Lines(NamedTuple):
@@ -96,53 +95,7 @@ def _walk(
     return count
 
 
-@inlined
-def _loops(
-    unrolled: Unrolled,
-    k: int,
-    c: Pointer,
-    kept: bool,
-    sign: float,
-    a: Pointer,
-    flip_a: bool,
-    b: Pointer,
-    flip_b: bool,
-) -> None:
-    k = block_size(unrolled, k)
-    a_down, a_across = (1, k) if flip_a else (k, 1)
-    b_down, b_across = (1, k) if flip_b else (k, 1)
-    for i in range(k):
-        for j in range(k):
-            total = a[i * a_down] * b[j * b_across]
-            for s in range(1, k):
-                total += a[i * a_down + s * a_across] * b[s * b_down + j * b_across]
-            c[i * k + j] = c[i * k + j] + sign * total if kept else sign * total
-
-
 # fmt: off
-
-
-@subroutine
-def _any_size(
-    k: int, c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool
-) -> None:
-    if k <= _MOST_WITHOUT_BLAS:
-        _loops((), k, c, kept, sign, a, flip_a, b, flip_b)
-    else:
-        form_a, form_b = TRANSPOSED if flip_a else PLAIN, TRANSPOSED if flip_b else PLAIN
-        gemm(form_a, form_b, k, k, k, sign, a, k, b, k, 1.0 if kept else 0.0, c, k)
-
-
-@inlined
-def _product(
-    unrolled: Unrolled, k: int,
-    c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool,
-) -> None:
-    """Set the block C to ``sign A B``, plus C if it is `kept`. A flipped factor is transposed."""
-    if len(unrolled):
-        _loops(unrolled, k, c, kept, sign, a, flip_a, b, flip_b)
-    else:
-        _any_size(k, c, kept, sign, a, flip_a, b, flip_b)
 
 
 @inlined
@@ -223,21 +176,21 @@ def factor_lines(
             node, code = path[p, 0], path[p, 1]
             own, used = at(diagonal, node * size), at(active, node * k)
             _load(unrolled, k, pivot, own, False, used, used)
-            _product(unrolled, k, pivot, True, -1.0, to_next, False, to_next, True)
+            product(unrolled, k, pivot, True, -1.0, to_next, False, to_next, True)
             _inverse_root(unrolled, k, root, pivot, own)
             source = at(off, (code >> 1) * size)
             _load(unrolled, k, edge, source, code & 1 == 0, at(active, path[p + 1, 0] * k), used)
-            _product(unrolled, k, to_next, False, 1.0, edge, False, root, True)
-            _product(unrolled, k, to_start, False, 1.0, fill, False, root, True)
-            _product(unrolled, k, at_start, True, -1.0, to_start, False, to_start, True)
-            _product(unrolled, k, fill, False, -1.0, to_start, False, to_next, True)
+            product(unrolled, k, to_next, False, 1.0, edge, False, root, True)
+            product(unrolled, k, to_start, False, 1.0, fill, False, root, True)
+            product(unrolled, k, at_start, True, -1.0, to_start, False, to_start, True)
+            product(unrolled, k, fill, False, -1.0, to_start, False, to_next, True)
             kept, failed = at(values, (p - 2 * line - 1) * 3 * size), at(dropped, node * k)
             for a in range(size):
                 kept[a], kept[size + a], kept[2 * size + a] = root[a], to_start[a], to_next[a]
             for a in range(k):
                 failed[a] = used[a] & (root[a * k + a] == 0.0)
         link = at(links, 3 * line * size)
-        _product(unrolled, k, pivot, False, -1.0, to_next, False, to_next, True)
+        product(unrolled, k, pivot, False, -1.0, to_next, False, to_next, True)
         for a in range(size):
             link[a], link[size + a], link[2 * size + a] = at_start[a], pivot[a], fill[a]
     work[0] = 0.0  # Pointers do not keep an array alive.
@@ -273,15 +226,15 @@ def invert_lines(
             own[a], across[a] = at_start[size + a], at_start[2 * size + a]
         for p in range(tail - 1, head, -1):
             root, code = at(values, (p - 2 * line - 1) * 3 * size), path[p, 1]
-            _product(unrolled, k, u, False, 1.0, at(root, size), False, root, False)
-            _product(unrolled, k, v, False, 1.0, at(root, 2 * size), False, root, False)
-            _product(unrolled, k, with_start, False, -1.0, at_start, False, u, False)
-            _product(unrolled, k, with_start, True, -1.0, across, False, v, False)
-            _product(unrolled, k, with_next, False, -1.0, across, True, u, False)
-            _product(unrolled, k, with_next, True, -1.0, own, False, v, False)
-            _product(unrolled, k, own, False, 1.0, root, True, root, False)
-            _product(unrolled, k, own, True, -1.0, u, True, with_start, False)
-            _product(unrolled, k, own, True, -1.0, v, True, with_next, False)
+            product(unrolled, k, u, False, 1.0, at(root, size), False, root, False)
+            product(unrolled, k, v, False, 1.0, at(root, 2 * size), False, root, False)
+            product(unrolled, k, with_start, False, -1.0, at_start, False, u, False)
+            product(unrolled, k, with_start, True, -1.0, across, False, v, False)
+            product(unrolled, k, with_next, False, -1.0, across, True, u, False)
+            product(unrolled, k, with_next, True, -1.0, own, False, v, False)
+            product(unrolled, k, own, False, 1.0, root, True, root, False)
+            product(unrolled, k, own, True, -1.0, u, True, with_start, False)
+            product(unrolled, k, own, True, -1.0, v, True, with_next, False)
             for a in range(k):
                 for b in range(a):
                     own[b * k + a] = own[a * k + b]

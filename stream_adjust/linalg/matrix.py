@@ -19,13 +19,14 @@ _LARGEST_UNROLLED_BLOCK = 3
 _FEWEST_UNROLLED_NODES = 200
 
 
-def unroll(n: int, k: int) -> Unrolled:
+def unroll(n: int, k: int, least: int = 1) -> Unrolled:
     """Return the argument that has a kernel compiled for blocks of exactly this size.
 
     Short loops run several times faster when the compiler knows their length. Each size takes
-    seconds to compile, so small matrices and large blocks share one general version.
+    seconds to compile, so small matrices, large blocks and those under `least` share one
+    general version.
     """
-    return (0,) * k if k <= _LARGEST_UNROLLED_BLOCK and n >= _FEWEST_UNROLLED_NODES else ()
+    return (0,) * k if least <= k <= _LARGEST_UNROLLED_BLOCK and n >= _FEWEST_UNROLLED_NODES else ()
 
 
 @inlined

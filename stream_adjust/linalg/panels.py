@@ -1,4 +1,4 @@
-"""The dense work on one front: plain loops for a thin front, BLAS for any other.
+"""The dense work on blocks and fronts: plain loops for a thin front, BLAS for any other.
 
 `w` and `h` are the front's width and height in unknowns. Its panel of the factor is ``[L₁; L₂]``,
 with the triangle L₁ on top. A thin front is one block wide, so there ``w == k``.
@@ -16,7 +16,9 @@ from stream_adjust.linalg.blas import (
     TRANSPOSED,
     Pointer,
     at,
+    eliminate,
     gemm,
+    local,
     symm,
     syrk,
     trsm,
@@ -28,6 +30,8 @@ from stream_adjust.linalg.matrix import Unrolled, block_size
 _STRIP = 24
 # Multiplications in a front below which calling BLAS costs more than it saves.
 _MOST_THIN_WORK = 2000
+# A product of blocks takes plain loops up to the first size, and rows of vectors up to the second.
+_MOST_SCALAR, _MOST_WITHOUT_BLAS = 3, (0,) * 16
 
 
 @inlined
@@ -180,3 +184,63 @@ def _mirror(unrolled: Unrolled, size: int, square: Pointer) -> None:
     for a in range(size):
         for b in range(a):
             square[b * size + a] = square[a * size + b]
+
+
+@inlined
+def _loops(
+    unrolled: Unrolled,
+    k: int,
+    c: Pointer,
+    kept: bool,
+    sign: float,
+    a: Pointer,
+    flip_a: bool,
+    b: Pointer,
+    flip_b: bool,
+) -> None:
+    k = block_size(unrolled, k)
+    a_down, a_across = (1, k) if flip_a else (k, 1)
+    b_down, b_across = (1, k) if flip_b else (k, 1)
+    for i in range(k):
+        for j in range(k):
+            total = a[i * a_down] * b[j * b_across]
+            for s in range(1, k):
+                total += a[i * a_down + s * a_across] * b[s * b_down + j * b_across]
+            c[i * k + j] = c[i * k + j] + sign * total if kept else sign * total
+
+
+# fmt: off
+
+
+@subroutine
+def _any_size(
+    k: int, c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool
+) -> None:
+    if k <= _MOST_SCALAR:
+        _loops((), k, c, kept, sign, a, flip_a, b, flip_b)
+    elif k <= len(_MOST_WITHOUT_BLAS):
+        rows = local(_MOST_WITHOUT_BLAS, c, 0)
+        down, across = (1, k) if flip_b else (k, 1)
+        for i in range(k):
+            for j in range(k):
+                rows[i * k + j] = -sign * b[i * down + j * across]
+        for i in range(0 if kept else k * k):
+            c[i] = 0.0
+        down, across = (1, k) if flip_a else (k, 1)
+        for i in range(k):
+            eliminate(at(c, i * k), k, k, at(a, i * down), across, rows, 1.0)
+    else:
+        form_a, form_b = TRANSPOSED if flip_a else PLAIN, TRANSPOSED if flip_b else PLAIN
+        gemm(form_a, form_b, k, k, k, sign, a, k, b, k, 1.0 if kept else 0.0, c, k)
+
+
+@inlined
+def product(
+    unrolled: Unrolled, k: int,
+    c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool,
+) -> None:
+    """Set the block C to ``sign A B``, plus C if it is `kept`. A flipped factor is transposed."""
+    if len(unrolled):
+        _loops(unrolled, k, c, kept, sign, a, flip_a, b, flip_b)
+    else:
+        _any_size(k, c, kept, sign, a, flip_a, b, flip_b)

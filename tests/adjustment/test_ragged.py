@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stream_adjust import Config, Network, adjust, read_epochs
-from stream_adjust.observations.levelling import _misfits
+from stream_adjust.observations.levelling import LevellingDesign
 from tests import reference
 from tests.adjustment.test_equivalence import published
 from tests.surveys import Ground, assert_close, assert_same, by_id, date, keeping, sections, stream
@@ -231,7 +231,8 @@ def test_a_misclosure_loses_nothing_to_the_size_of_the_heights():
     heights_mm = np.random.default_rng(0).uniform(-4e5, 4e5, (200, 1)) / 3
     start, end = heights_mm[:100, 0], heights_mm[100:, 0]
     observed = end - start + 0.01
-    found = _misfits(heights_mm, np.arange(200), np.ones((200, 1)), observed)
+    rows = np.arange(200), np.ones((1, 1)), np.zeros(200, np.int64), np.arange(100)
+    found = LevellingDesign(*rows, observed, np.ones(100), ()).misfit(heights_mm)
     true = [math.fsum(parts) for parts in zip(observed, -end, start, strict=True)]
     assert_close(found, true, 1e-15)
 
