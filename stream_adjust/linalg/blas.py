@@ -50,13 +50,20 @@ def call(name: str, arguments: tuple[Any, ...]) -> None:
 
 @native
 def eliminate(
-    x: Pointer, r: int, count: int, weights: Pointer, step: int, rows: Pointer, scale: float
+    x: Pointer,
+    own: float,
+    r: int,
+    count: int,
+    weights: Pointer,
+    step: int,
+    rows: Pointer,
+    scale: float,
 ) -> None:
-    """Set the `r` numbers x to ``(x - Σ weights[b * step] * rows[b]) * scale``, for b < `count`.
+    """Set the `r` numbers x to ``(own x - Σ weights[b step] rows[b]) scale``, for b < `count`.
 
     The rows are as long as x and have no gaps.
     """
-    total = x[:r]
+    total = x[:r] * own
     for b in range(count):
         total = total - weights[b * step] * rows[b * r : (b + 1) * r]
     x[:r] = total * scale

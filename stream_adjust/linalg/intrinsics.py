@@ -57,18 +57,27 @@ def _call(typing_context: Any, name: Any, arguments: Any) -> Any:
 
 
 def _eliminate(
-    typing_context: Any, x: Any, r: Any, count: Any, weights: Any, step: Any, rows: Any, scale: Any
+    typing_context: Any,
+    x: Any,
+    own: Any,
+    r: Any,
+    count: Any,
+    weights: Any,
+    step: Any,
+    rows: Any,
+    scale: Any,
 ) -> Any:
     """Work on four numbers at a time, which the compiler does not attempt on such short rows."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, r, count, weights, step, rows, scale = args
+        x, own, r, count, weights, step, rows, scale = args
         in_fours = builder.and_(r, r.type(-4))
         for lanes, start, stop in ((4, r.type(0), in_fours), (1, in_fours, r)):
             with cgutils.for_range_slice(builder, start, stop, r.type(lanes)) as (column, _):
                 target = _lanes_at(builder, x, column, lanes)
                 total = cgutils.alloca_once(builder, ir.VectorType(scale.type, lanes))
-                builder.store(builder.load(target, align=8), total)
+                kept = builder.fmul(builder.load(target, align=8), _spread(builder, own, lanes))
+                builder.store(kept, total)
                 with cgutils.for_range(builder, count) as loop:
                     weight = builder.load(builder.gep(weights, [builder.mul(loop.index, step)]))
                     offset = builder.add(builder.mul(loop.index, r), column)
@@ -80,7 +89,7 @@ def _eliminate(
         return context.get_dummy_value()
 
     size = types.intp
-    return types.none(x, size, size, weights, size, rows, types.float64), generate
+    return types.none(x, types.float64, size, size, weights, size, rows, types.float64), generate
 
 
 def _lanes_at(builder: Any, start: Any, offset: Any, lanes: int) -> Any:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_adjust.linalg.blas import Pointer, at, local
+from stream_adjust.linalg.blas import Pointer, at, eliminate, local
 from stream_adjust.linalg.jit import compiled, inlined
 from stream_adjust.linalg.matrix import Floats, Indices, Mask, Unrolled, block_size
 from stream_adjust.linalg.panels import product
@@ -252,28 +252,20 @@ def forward_lines(
 ) -> None:
     """The forward substitution, in place, for right-hand sides of shape (n, k, r)."""
     k, r = block_size(unrolled, x.shape[1]), x.shape[2]
-    size, work = k * k, np.empty(k)
-    y = local(unrolled, work, 0)
+    size = k * k
     for line in range(len(offsets) - 1):
         start = at(x, path[offsets[line], 0] * k * r)
         for p in range(offsets[line] + 1, offsets[line + 1] - 1):
             root = at(values, (p - 2 * line - 1) * 3 * size)
             own, following = at(x, path[p, 0] * k * r), at(x, path[p + 1, 0] * k * r)
-            for c in range(r):
-                for a in range(k):
-                    y[a] = own[a * r + c] if root[a * k + a] != 0.0 else 0.0
-                for a in range(k - 1, -1, -1):
-                    total = root[a * k] * y[0]
-                    for b in range(1, a + 1):
-                        total += root[a * k + b] * y[b]
-                    own[a * r + c] = y[a] = total
-                for a in range(k):
-                    to_start, to_next = start[a * r + c], following[a * r + c]
-                    for b in range(k):
-                        to_start -= root[size + a * k + b] * y[b]
-                        to_next -= root[2 * size + a * k + b] * y[b]
-                    start[a * r + c], following[a * r + c] = to_start, to_next
-    work[0] = 0.0
+            for a in range(k):
+                for c in range(r if root[a * k + a] == 0.0 else 0):
+                    own[a * r + c] = 0.0
+            for a in range(k - 1, -1, -1):
+                eliminate(at(own, a * r), -root[a * k + a], r, a, at(root, a * k), 1, own, -1.0)
+            for a in range(k):
+                eliminate(at(following, a * r), 1.0, r, k, at(root, 2 * size + a * k), 1, own, 1.0)
+                eliminate(at(start, a * r), 1.0, r, k, at(root, size + a * k), 1, own, 1.0)
 
 
 @compiled
@@ -288,24 +280,15 @@ def backward_lines(
 ) -> None:
     """The back substitution along some lines, once the junctions are solved for."""
     k, r = block_size(unrolled, x.shape[1]), x.shape[2]
-    size, work = k * k, np.empty(k)
-    y = local(unrolled, work, 0)
+    size = k * k
     for line in range(stop - 1, begin - 1, -1):
         start = at(x, path[offsets[line], 0] * k * r)
         for p in range(offsets[line + 1] - 2, offsets[line], -1):
             root = at(values, (p - 2 * line - 1) * 3 * size)
             own, following = at(x, path[p, 0] * k * r), at(x, path[p + 1, 0] * k * r)
-            for c in range(r):
-                for b in range(k):
-                    total = own[b * r + c]
-                    for a in range(k):
-                        total -= root[size + a * k + b] * start[a * r + c]
-                    for a in range(k):
-                        total -= root[2 * size + a * k + b] * following[a * r + c]
-                    y[b] = total
-                for b in range(k):
-                    total = root[b * k + b] * y[b]
-                    for a in range(b + 1, k):
-                        total += root[a * k + b] * y[a]
-                    own[b * r + c] = total
-    work[0] = 0.0
+            for b in range(k):
+                eliminate(at(own, b * r), 1.0, r, k, at(root, size + b), k, start, 1.0)
+                eliminate(at(own, b * r), 1.0, r, k, at(root, 2 * size + b), k, following, 1.0)
+            for b in range(k):
+                row, column = at(own, b * r), at(root, b * k + b)
+                eliminate(row, -column[0], r, k - 1 - b, at(column, k), k, at(row, r), -1.0)

@@ -228,7 +228,7 @@ def _any_size(
             c[i] = 0.0
         down, across = (1, k) if flip_a else (k, 1)
         for i in range(k):
-            eliminate(at(c, i * k), k, k, at(a, i * down), across, rows, 1.0)
+            eliminate(at(c, i * k), 1.0, k, k, at(a, i * down), across, rows, 1.0)
     else:
         form_a, form_b = TRANSPOSED if flip_a else PLAIN, TRANSPOSED if flip_b else PLAIN
         gemm(form_a, form_b, k, k, k, sign, a, k, b, k, 1.0 if kept else 0.0, c, k)

@@ -226,11 +226,11 @@ def solve_fronts(
         if is_thin(k, w, h):
             own = at(x, nodes[0] * k * r)
             for a in range(k):
-                eliminate(at(own, a * r), r, a, at(panel, a * k), 1, own, reciprocal[a])
+                eliminate(at(own, a * r), 1.0, r, a, at(panel, a * k), 1, own, reciprocal[a])
             for i in range(front.height):
                 block, target = at(panel, (i + 1) * k * k), at(x, below[i] * k * r)
                 for a in range(k):
-                    eliminate(at(target, a * r), r, k, at(block, a * k), 1, own, 1.0)
+                    eliminate(at(target, a * r), 1.0, r, k, at(block, a * k), 1, own, 1.0)
         else:
             own, others = at(work, 0), at(work, w * r)
             _gather(x, nodes, w // k, k * r, own)
@@ -253,11 +253,11 @@ def solve_fronts(
             for i in range(front.height):
                 block, source = at(panel, (i + 1) * k * k), at(x, below[i] * k * r)
                 for a in range(k):
-                    eliminate(at(own, a * r), r, k, at(block, a), k, source, 1.0)
+                    eliminate(at(own, a * r), 1.0, r, k, at(block, a), k, source, 1.0)
             for done in range(k):
                 a = k - 1 - done
                 column, row = at(panel, (a + 1) * k + a), at(own, a * r)
-                eliminate(row, r, done, column, k, at(row, r), reciprocal[a])
+                eliminate(row, 1.0, r, done, column, k, at(row, r), reciprocal[a])
         else:
             own, others = at(work, 0), at(work, w * r)
             _gather(x, nodes, w // k, k * r, own)
