@@ -32,6 +32,8 @@ def design_of(solution: Solution, observations: WeightedLevelling) -> LevellingD
 
 def residuals(solution: Solution, observations: WeightedLevelling) -> Residuals:
     """Examine observations that took part in a solution."""
+    if known := solution.ahead.pop(observations, None):
+        return known
     design = design_of(solution, observations)
     misfit, factor = (
         design.misfit(solution.values),

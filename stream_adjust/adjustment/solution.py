@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Solution:
     values: np.ndarray  # a row per benchmark, a column per open term
     vtpv: float  # vᵀPv, the conditions included
     dof: int
+    ahead: dict[Any, Any] = field(default_factory=dict, init=False)  # worked out early, for one use
 
     @property
     def estimability(self) -> Estimability:

@@ -109,6 +109,8 @@ def at_rest(solution: Solution) -> tuple[float, int]:
 
     This is the null hypothesis of the deformation test (Li et al., 26).
     """
+    if known := solution.ahead.pop(at_rest, None):
+        return known
     prior, still = solution.prior, Terms(steps=tuple(s for s in solution.terms.steps if s.points))
     plain = not (prior.chained or still.steps or solution.system.conditions.rows)
     if not plain or len(prior.normals) > 1 or prior.factors:

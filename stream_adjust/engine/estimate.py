@@ -9,8 +9,9 @@ from stream_adjust.adjustment.conditions import GRAVITY
 from stream_adjust.adjustment.gravity.prior import GravityPrior
 from stream_adjust.adjustment.options import AS_CONFIGURED, SolveOptions
 from stream_adjust.adjustment.prior import Prior
+from stream_adjust.adjustment.residuals import residuals
 from stream_adjust.adjustment.solution import Solution
-from stream_adjust.adjustment.solve import solve
+from stream_adjust.adjustment.solve import at_rest, solve
 from stream_adjust.adjustment.update import Observed, update, with_knots
 from stream_adjust.detection.stable_datum import in_stable_datum
 from stream_adjust.engine.state import State
@@ -21,6 +22,7 @@ from stream_adjust.model.copying import with_fields
 from stream_adjust.model.epoch import Epoch
 from stream_adjust.model.result import Columns, Result
 from stream_adjust.noise.components import estimate_components
+from stream_adjust.observations.levelling import WeightedLevelling
 
 if TYPE_CHECKING:
     from stream_adjust.engine.gravity.findings import Findings
@@ -61,11 +63,23 @@ def updated(
     That takes nothing from the tests of motion, and so can be done at the same time as they are.
     """
     prior = replace(state.prior, factors={}) if state.prior.factors else state.prior
-    if _has_gravity(state, epochs):
+    if gravity := _has_gravity(state, epochs):
         options = _for_levelling(prior, observed, options)
-    if observed:
-        return update(prior, observed, options)
-    return solve(prior, options) if prior.normals else None
+    if not observed:
+        return solve(prior, options) if prior.normals else None
+    solution, config = update(prior, observed, options), prior.config
+    if not (gravity or config.datum.kind == "auto" or config.variance_components):
+        _prepare(solution, observed[0])
+    return solution
+
+
+def _prepare(solution: Solution, observed: Observed) -> None:
+    """Work out ahead what the result needs of a final solution, whatever the ground noise."""
+    solution.published(0)
+    if isinstance(observed, WeightedLevelling):
+        solution.ahead[observed] = residuals(solution, observed)
+    if len(solution.terms) > 1 and not solution.prior.config.constraints:
+        solution.ahead[at_rest] = at_rest(solution)
 
 
 def estimate(state: State, epochs: Sequence[Epoch], solution: Solution | None) -> Estimate:

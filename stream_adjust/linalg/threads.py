@@ -4,6 +4,7 @@ How work is divided never depends on the number of threads, so neither does any 
 threads end with each call, which leaves nothing for a fork to break.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 LIMIT_VARIABLE = "STREAM_ADJUST_THREADS"
-FEWEST_NODES = 20_000  # on a smaller network, starting a thread costs more than it saves
+FEWEST_NODES = 20_000  # on a smaller network, a thread for one kernel costs more than it saves
 
 _MOST_THREADS = 4  # the speed of memory, and the root of the tree, leave little for more to gain
 
@@ -40,11 +41,11 @@ class _Cores:
     def __init__(self) -> None:
         self._busy, self._lock = 0, threading.Lock()
 
-    def take(self, most: int) -> int:
+    def take(self, limit: float) -> bool:
         with self._lock:
-            count = max(min(thread_limit() - 1 - self._busy, most), 0)
-            self._busy += count
-        return count
+            free = self._busy + 1 < limit
+            self._busy += free
+        return free
 
     def give_back(self) -> None:
         with self._lock:
@@ -61,11 +62,12 @@ def run(jobs: Sequence[Callable[[], Any]], waits_for: Sequence[Sequence[int]] = 
 
     If jobs fail, the error is that of the first in the list, as it would be without threads.
     """
-    if len(jobs) < 2 or not (count := _cores.take(len(jobs) - 1)):
+    if len(jobs) < 2 or (limit := thread_limit()) < 2:
         return [job() for job in jobs]
     pending, changed = list(range(1, len(jobs))), threading.Condition()
     results: dict[int, Any] = {}
     errors: dict[int, BaseException] = {}
+    helpers: list[threading.Thread] = []
 
     def take() -> int | None:
         with changed:
@@ -77,34 +79,40 @@ def run(jobs: Sequence[Callable[[], Any]], waits_for: Sequence[Sequence[int]] = 
                 changed.wait()
         return None
 
-    def work(number: int | None) -> None:
-        while number is not None:
-            try:
-                results[number] = jobs[number]()
-            except BaseException as error:
-                errors[number] = error
-            with changed:
-                changed.notify_all()
-            number = take()
+    def do(number: int) -> None:
+        try:
+            results[number] = jobs[number]()
+        except BaseException as error:
+            errors[number] = error
+        with changed:
+            changed.notify_all()
 
     def help_out() -> None:
-        work(take())
+        while (number := take()) is not None:
+            do(number)
         _cores.give_back()
 
-    helpers = [threading.Thread(target=copy_context().run, args=[help_out]) for _ in range(count)]
-    for helper in helpers:
-        helper.start()
-    work(0)
-    for helper in helpers:
-        helper.join()
+    own: int | None = 0
+    while own is not None:
+        while len(helpers) < len(pending) and _cores.take(limit):  # One may have come free.
+            helpers.append(threading.Thread(target=copy_context().run, args=[help_out]))
+            helpers[-1].start()
+        do(own)
+        own = take()
+    _cores.give_back()  # While this thread waits, its helpers may divide their own work.
+    try:
+        for helper in helpers:
+            helper.join()
+    finally:
+        _cores.take(math.inf)
     if errors:
         raise errors[min(errors)]
     return [results[number] for number in range(len(jobs))]
 
 
 def both(one: Callable[[], A], other: Callable[[], B], nodes: int) -> tuple[A, B]:
-    """The results of two independent jobs, run at once if the network has enough `nodes`."""
-    first, second = run([one, other]) if nodes >= FEWEST_NODES else (one(), other())
+    """The results of two whole steps, run at once if the network has enough `nodes`."""
+    first, second = run([one, other]) if nodes >= FEWEST_NODES / 4 else (one(), other())
     return first, second
 
 

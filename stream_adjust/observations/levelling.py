@@ -38,7 +38,7 @@ class WeightedLevelling:
     levelling: Levelling
     time_us: np.ndarray
     sigma_mm: np.ndarray
-    _design: list[Any] = field(default_factory=list, init=False, repr=False)  # the last one made
+    _memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, epoch: Epoch, config: Config) -> "WeightedLevelling":
@@ -71,8 +71,12 @@ class WeightedLevelling:
         """The observations that the boolean mask `keep` marks."""
         if np.count_nonzero(keep) == len(keep):
             return self
-        levelling = self.levelling.select(keep)
-        return WeightedLevelling(self.epoch_us, levelling, self.time_us[keep], self.sigma_mm[keep])
+        mask, own = self._memo.get("selected", (None, None))
+        if own is None or mask != keep.tobytes():  # Every step asks for the accepted ones.
+            columns = self.levelling.select(keep), self.time_us[keep], self.sigma_mm[keep]
+            own = WeightedLevelling(self.epoch_us, *columns)
+            self._memo["selected"] = keep.tobytes(), own
+        return own
 
     def reweighted(self, variance_factor: np.ndarray) -> "WeightedLevelling":
         """The same with each variance multiplied. Correlations stay as they are."""
@@ -144,7 +148,7 @@ class LevellingDesign:
         cls, observations: WeightedLevelling, graph: Graph, terms: Terms, origin_us: np.ndarray
     ) -> "LevellingDesign":
         """Write the equations of observations whose benchmarks the graph has."""
-        levelling, last = observations.levelling, observations._design
+        levelling, last = observations.levelling, observations._memo.get("design")
         node, edge = graph.sections(levelling.start, levelling.end)
         if last and last[0] is origin_us and last[1] == terms and last[2].node is node:
             return last[2]
@@ -158,7 +162,7 @@ class LevellingDesign:
         observed = 1000 * levelling.dh_m, observations.sigma_mm, observations.blocks
         design = cls(node, basis, place, edge, *observed)
         if len(terms) <= limits.MAX_TERMS:  # A batch would keep one of a chain for every epoch.
-            last[:] = origin_us, terms, design
+            observations._memo["design"] = origin_us, terms, design
         return design
 
     @classmethod

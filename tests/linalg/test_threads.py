@@ -73,3 +73,17 @@ def test_the_limit(monkeypatch):
     monkeypatch.setenv(threads.LIMIT_VARIABLE, "all")
     with pytest.raises(ValueError, match="STREAM_ADJUST_THREADS must be a whole number"):
         threads.thread_limit()
+
+
+def test_a_thread_that_waits_lends_its_core(divided, monkeypatch):
+    monkeypatch.setenv(threads.LIMIT_VARIABLE, "2")
+    started, meeting = threading.Event(), threading.Barrier(2, timeout=30)
+
+    def divided_work():
+        started.set()
+        while threads._cores._busy:
+            time.sleep(0.001)
+        return threads.run([meeting.wait, meeting.wait])
+
+    assert sorted(threads.both(started.wait, divided_work, 1)[1]) == [0, 1]
+    assert threads._cores._busy == 0
