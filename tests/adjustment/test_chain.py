@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from stream_adjust import AdjustmentError, Analysis, Config, Epoch, Network, adjust
+from stream_adjust.adjustment.start import starting_prior
+from stream_adjust.adjustment.update import update
 from stream_adjust.engine import pipeline
 from stream_adjust.model import limits
 from stream_adjust.network import saved_view
@@ -227,3 +229,19 @@ def test_what_ties_all_times_together_is_refused_and_changes_nothing(early):
     for question in (found.global_tests, found.merge_segments, found.quality):
         with pytest.raises(AdjustmentError, match=r"this analysis.*list fewer knots"):
             question()
+
+
+def test_the_factor_grows_linearly_whatever_the_gaps(early):
+    early()
+    ground, config = Ground(12, size=8, chords=0), keeping(**PIECEWISE)
+
+    def blocks(count):
+        """P3 is away for long, and the line from P5 to P7 is tied only at the start."""
+        observed = []
+        for time in range(count):
+            text = "01 12 20 24 56 67" + " 45" * (time == 0) + " 23" * (not 2 < time < count - 3)
+            observed += pipeline.weighted(ground.epoch(time, sections(text), 0.05), config)
+        prior = starting_prior(config, None, [own.epoch_us for own in observed])
+        return update(prior, observed).system.factor._symbolic.factor_blocks
+
+    assert blocks(160) < 4.4 * blocks(40)

@@ -26,12 +26,13 @@ def chain_order(
     length = max(round((count / 3) ** (2 / 3)), 2)
     stretch, within = np.divmod(nodes.knot, length)
     place = 2 * stretch + (within == length - 1)  # Cuts are odd.
-    # A node that reaches past a cut, as across a missed epoch, joins the last cut that it passes.
+    # Some edges pass a cut, as across a missed epoch. Of each, the end that has more such edges
+    # waits for the last cut that it reaches.
     among = pattern[: len(nodes), : len(nodes)].tocoo()
-    reach = place.copy()
-    np.maximum.at(reach, among.row, place[among.col])
-    np.maximum.at(reach, among.col, place[among.row])
-    place = np.where(reach > place + 1, (reach - 1) | 1, place)
+    ends = np.array([among.row, among.col])[:, np.abs(place[among.row] - place[among.col]) > 1]
+    passing = np.bincount(ends.ravel(), minlength=len(nodes))
+    waiting, other = np.where(passing[ends[0]] >= passing[ends[1]], ends, ends[::-1])
+    np.maximum.at(place, waiting, np.maximum(place[waiting], place[other] - 1) | 1)
     turn = place + place % 2 * 2 * knots
     # A condition's two unknowns come after all the nodes that it involves.
     involved, last = pattern[: len(nodes), len(nodes) :].tocoo(), 4 * knots * levels
