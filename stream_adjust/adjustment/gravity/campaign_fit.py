@@ -15,7 +15,7 @@ import scipy.sparse
 
 from stream_adjust.adjustment.gravity.dense import Equations
 from stream_adjust.adjustment.least_squares import NormalFactor
-from stream_adjust.linalg import BlockMatrix, analyse
+from stream_adjust.linalg import BlockMatrix, analyse, compiled
 from stream_adjust.model.errors import InputError
 from stream_adjust.observations.graph import label_components
 from stream_adjust.observations.gravity.ties import Parameter, Ties, places
@@ -122,11 +122,34 @@ class _TieRows(NamedTuple):
         self, values: np.ndarray, right_hand_side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """As in `Rows`. The ties are decorrelated, so P is the identity."""
-        misfit = self.observed
-        if values.any():
-            misfit = misfit - self.scale * (self.normals.design @ values[:, 0])
-        right_hand_side[:, 0] += self.normals.transposed @ (self.scale * misfit)
-        return misfit, misfit, float(np.vdot(misfit, misfit))
+        misfit, design = self.observed.copy(), self.normals.design
+        entries = design.indptr, design.indices, design.data, self.scale.ravel()
+        vtpv = _add_misfits(*entries, values[:, 0], misfit, right_hand_side[:, 0])
+        return misfit, misfit, vtpv
+
+
+@compiled
+def _add_misfits(
+    begin: np.ndarray,
+    unknown: np.ndarray,
+    entry: np.ndarray,
+    scale: np.ndarray,
+    values: np.ndarray,
+    misfit: np.ndarray,
+    right_hand_side: np.ndarray,
+) -> float:
+    """Turn the observed values in `misfit` into `l - B y`. B is in compressed rows, unscaled."""
+    vtpv = 0.0
+    for row in range(len(scale)):
+        for column in range(misfit.shape[1]):
+            adjusted = 0.0
+            for place in range(begin[row], begin[row + 1]):
+                adjusted += entry[place] * values[unknown[place], column]
+            misfit[row, column] = own = misfit[row, column] - scale[row] * adjusted
+            vtpv += own * own
+            for place in range(begin[row], begin[row + 1]):
+                right_hand_side[unknown[place], column] += entry[place] * (scale[row] * own)
+    return vtpv
 
 
 class CampaignFit:

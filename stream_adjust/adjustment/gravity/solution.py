@@ -1,6 +1,6 @@
 """Solve the summed normal equations of gravity, which mostly leave some level or rate open."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +11,7 @@ from stream_adjust.adjustment.gravity.dense import Equations
 from stream_adjust.adjustment.gravity.normals import SummedNormals
 from stream_adjust.adjustment.gravity.prior import exact_rows
 from stream_adjust.adjustment.least_squares import NormalFactor
-from stream_adjust.linalg import BlockMatrix, analyse
+from stream_adjust.linalg import BlockMatrix, Symbolic, analyse
 from stream_adjust.model.terms import Quantity, Terms
 
 _NUMBERS_AT_ONCE = 4_000_000  # in the right-hand sides of one solve
@@ -56,7 +56,9 @@ class GravitySolution:
         active[:, 0] = True  # The meters' unknowns are constants.
         active[[summed.scales[meter] for meter in summed.held]] = False
         active[self._node] = self._independent & ~last
-        symbolic = analyse(len(active), weight.first, weight.second)
+        symbolic = _analysed(
+            len(active), np.array([weight.first, weight.second], np.int64).tobytes()
+        )
         self._factor = NormalFactor(symbolic, weight, active)
         values, sums = self._factor.adjust(np.zeros(active.shape), prior=normals, least_passes=2)
         self._right_hand_side, vtpv, _ = sums
@@ -126,6 +128,12 @@ class GravitySolution:
         columns = np.column_stack([weight[np.ix_(own, seen)], right_hand_side]) / size[own, None]
         white = scipy.linalg.solve_triangular(upper[:rank, :rank], columns, trans="T")
         return Equations(white[:, :-1], white[:, -1], size[seen]), seen
+
+
+@lru_cache(maxsize=3)
+def _analysed(nodes: int, edges: bytes) -> Symbolic:
+    """An epoch alone, its change and the trend are solved on the same few patterns, in turn."""
+    return analyse(nodes, *np.frombuffer(edges, np.int64).reshape(2, -1).copy())
 
 
 def as_sparse(matrix: BlockMatrix) -> scipy.sparse.csr_array:
