@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_adjust.adjustment.chain.system import ChainSystem
-from stream_adjust.adjustment.forms import bilinear_forms, grouped_forms, project
+from stream_adjust.adjustment.forms import bilinear_forms, grouped_forms
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.linalg import BlockMatrix, compiled
 from stream_adjust.observations.graph import Graph
@@ -103,8 +103,7 @@ def adjusted_cofactors(
     diagonal, blocks = propagated_cofactors(system.pinned_inverse, design, solution.prior.graph)
     # A datum alone moves no adjusted observation. Held terms and other conditions can.
     if system.strained or system.conditions.rows:
-        border = project(design.node, design.rows, system.columns)
-        border, group = border[:count] + border[count:], system.group[design.node[:count]]
+        border, group = design.times(system.columns), system.group[design.node[:count]]
         if len(system.inverse) == 1:  # Gravity makes the border wide enough to need BLAS.
             diagonal += np.einsum("nr,nr->n", border @ system.inverse[0], border)
         else:

@@ -19,6 +19,7 @@ Pointer = Any
 PLAIN, TRANSPOSED = ord("N"), ord("T")
 LEFT, RIGHT = ord("R"), ord("L")
 _LOWER, _NON_UNIT = ord("U"), ord("N")
+_MOST_UNPACKED = 8  # columns; only for more does it pay to pack a matrix, as dgemm and dtrsm do
 
 
 @native
@@ -87,8 +88,12 @@ def subtract_product(
 ) -> None:
     """Subtract ``A B`` from the m x n matrix C, with A PLAIN or TRANSPOSED. No matrix has gaps."""
     rows, width = (m, inner) if form == PLAIN else (inner, m)
-    if n == 1:  # Only for several columns does it pay to pack A, as dgemm does.
+    if n == 1:
         call("dgemv", (PLAIN + TRANSPOSED - form, width, rows, -1.0, a, width, b, 1, 1.0, c, 1))
+    elif n <= _MOST_UNPACKED:
+        down, across = (width, 1) if form == PLAIN else (1, width)
+        for i in range(m):
+            eliminate(at(c, i * n), 1.0, n, inner, at(a, i * down), across, b, 1.0)
     else:
         gemm(form, PLAIN, m, n, inner, -1.0, a, width, b, n, 1.0, c, n)
 
@@ -98,6 +103,14 @@ def substitute(form: int, m: int, n: int, a: Pointer, b: Pointer) -> None:
     """Multiply the m x n matrix B from the left by the inverse of A. No matrix has gaps."""
     if n == 1:
         call("dtrsv", (_LOWER, PLAIN + TRANSPOSED - form, _NON_UNIT, m, a, m, b, 1))
+    elif n <= _MOST_UNPACKED:
+        for done in range(m):
+            i = done if form == PLAIN else m - 1 - done
+            row, scale = at(b, i * n), 1.0 / a[i * m + i]
+            if form == PLAIN:
+                eliminate(row, 1.0, n, done, at(a, i * m), 1, b, scale)
+            else:
+                eliminate(row, 1.0, n, done, at(a, (i + 1) * m + i), m, at(row, n), scale)
     else:
         trsm(LEFT, form, m, n, a, m, b, n)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stream_adjust.linalg import BlockMatrix, compiled
-from stream_adjust.linalg.blas import Pointer, at
+from stream_adjust.linalg.blas import Pointer, at, eliminate
 from stream_adjust.linalg.jit import inlined
 from stream_adjust.linalg.matrix import Unrolled, block_size, unroll
 from stream_adjust.linalg.threads import in_ranges
@@ -267,6 +267,12 @@ class LevellingDesign:
         vtpv = _add_misfits(unrolled, *equations, values, misfit, weighted, right_hand_side)
         return misfit, weighted, vtpv
 
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """`B · vectors`, for vectors of shape (benchmarks, terms, r)."""
+        product = np.zeros((len(self.edge), vectors.shape[2]))
+        _times(self.node, self.basis, self.place, np.ascontiguousarray(vectors), product)
+        return product
+
     def cofactors(self, inverse: BlockMatrix) -> np.ndarray:
         """The diagonal of `B inverse Bᵀ`."""
         forms, (n, k, _) = np.empty(len(self.edge)), inverse.diagonal.shape
@@ -409,6 +415,21 @@ def _add_observations(
                 first[a * k + b] += left * at_u
                 second[a * k + b] += right * at_v
                 between[a * k + b] -= left * at_v
+
+
+@compiled
+def _times(
+    node: np.ndarray, basis: np.ndarray, place: np.ndarray, vectors: np.ndarray, product: np.ndarray
+) -> None:
+    (count, r), k = product.shape, basis.shape[1]
+    for row in range(count):
+        own, start, end = (
+            at(product, row * r),
+            at(vectors, node[row] * k * r),
+            at(vectors, node[count + row] * k * r),
+        )
+        eliminate(own, 1.0, r, k, at(basis, place[count + row] * k), 1, end, -1.0)
+        eliminate(own, 1.0, r, k, at(basis, place[row] * k), 1, start, 1.0)
 
 
 @compiled
