@@ -56,13 +56,14 @@ class _Child:
         self._membership, self._metrics = session.membership, metrics
         self.lent: Tenures = {}
         self.waiting, self.heard_s = False, time.monotonic()
-        self._process: Any = subprocess.Popen(
+        self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.child"],
             env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,  # Ctrl-C is for the worker, which ends its children in order.
         )
+        assert self._process.stdout and self._process.stdin
         self.pid, self.pipe = self._process.pid, Pipe(self._process.stdout, self._process.stdin)
         self._thread = threading.Thread(target=self._answer, args=[session], daemon=True)
         self._thread.start()

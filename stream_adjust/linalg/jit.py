@@ -16,7 +16,6 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -43,7 +42,7 @@ class Kernel(functools.partial):
     first at `_call`, and then at Numba's dispatcher.
     """
 
-    __wrapped__: FunctionType
+    __wrapped__: Any
     role = "kernel"
 
     def __new__(cls, function: Callable[..., Any]) -> "Kernel":

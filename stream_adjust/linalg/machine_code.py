@@ -88,7 +88,7 @@ def load(entry: Entry, signature: Signature) -> Any:
 
 def _suffix(signature: Signature) -> str:
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
-    checks = numba.config.BOUNDSCHECK
+    checks = numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
     return f"{digest(signature)}.{digest(processor, checks, numba.__version__, np.__version__)}"
 
 
