@@ -122,7 +122,7 @@ def find_estimable(
     )
     own = graph.remember(
         ("estimability of the benchmarks", topic),
-        (estimability.datum, heights.staggered),
+        (estimability.datum, heights.staggered, [own[1:] for own in estimability.interpolated]),
         lambda: _without_auxiliaries(estimability, absent, heights.observed & heights.absolute),
     )
     resisted = heights.absolute or heights.staggered

@@ -45,7 +45,11 @@ def p_values(value: np.ndarray, sd: np.ndarray, dof: int | None) -> np.ndarray:
     if dof is not None and dof < _MANY_DOF:
         return 2 * special.stdtr(dof, -np.abs(value) / np.where(sd > 0, sd, np.nan))
     p = np.empty(value.shape)
-    flat = np.asarray(value, float).ravel(), np.asarray(sd, float).reshape(p.size), p.reshape(-1)
+    flat = (
+        np.asarray(value, float).ravel(),
+        np.asarray(sd, float).reshape(p.shape).ravel(),
+        p.reshape(-1),
+    )
     in_ranges(_normal_tails, p.size, p.size, dof - 0.5 if dof else 0.0, *flat)
     return p
 

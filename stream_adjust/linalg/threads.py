@@ -4,12 +4,13 @@ How work is divided never depends on the number of threads, so neither does any 
 threads end with each call, which leaves nothing for a fork to break.
 """
 
+import logging
 import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -25,11 +26,18 @@ _MOST_THREADS = 4  # the speed of memory, and the root of the tree, leave little
 def thread_limit() -> int:
     """The number that the environment states, else that of the cores this process may use."""
     if stated := os.environ.get(LIMIT_VARIABLE):
-        if not stated.isdecimal() or not int(stated):
-            raise ValueError(f"{LIMIT_VARIABLE} must be a whole number from 1, not {stated!r}")
-        return int(stated)
+        if stated.isdecimal() and int(stated):
+            return int(stated)
+        _ignore(stated)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
+
+
+@cache
+def _ignore(stated: str) -> None:
+    """The limit changes no result, so a faulty one is no reason to refuse an epoch."""
+    message = "%s must be a whole number from 1; %r is ignored."
+    logging.getLogger("stream_adjust").warning(message, LIMIT_VARIABLE, stated)
 
 
 class _Cores:

@@ -66,13 +66,15 @@ def test_the_first_error_is_raised_and_nothing_hangs(divided):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
-def test_the_limit(monkeypatch):
+def test_the_limit(monkeypatch, caplog):
     monkeypatch.delenv(threads.LIMIT_VARIABLE, raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5})
     assert threads.thread_limit() == 1
     monkeypatch.setenv(threads.LIMIT_VARIABLE, "all")
-    with pytest.raises(ValueError, match="STREAM_ADJUST_THREADS must be a whole number"):
-        threads.thread_limit()
+    assert threads.thread_limit() == 1
+    assert "STREAM_ADJUST_THREADS must be a whole number from 1; 'all' is ignored" in caplog.text
+    monkeypatch.setenv(threads.LIMIT_VARIABLE, "7")
+    assert threads.thread_limit() == 7
 
 
 def test_a_thread_that_waits_lends_its_core(divided, monkeypatch):
