@@ -23,6 +23,7 @@ MOST_DOF = 50.0
 # of any size within a factor of 150 (ten units in the logarithm of a variance).
 _MOTION_PENALTY = math.log(20 * 10)
 _WIDER = 1.2  # than the curvature at the mode says, so that the draws reach the tails
+_MOST_FACTORS = 6  # so few cannot overflow, if each is within a factor of 10⁵⁰ of 1
 
 _HALF = np.random.default_rng(0).standard_normal((128, 5))
 _DRAWS = np.concatenate([_HALF, -_HALF])
@@ -137,6 +138,36 @@ def _without_ground(rows: np.ndarray, known: bool) -> float:
     return likelihood if known else likelihood + math.log(min(math.sqrt(4 * math.pi / dof) / 10, 1))
 
 
+@subroutine
+def _add_likelihoods(
+    rows: np.ndarray, dof: np.ndarray, samples: np.ndarray, work: np.ndarray, weight: np.ndarray
+) -> None:
+    """Add each sample's log-likelihood: with `dof` for the rows, and with all of their sure ones.
+
+    This is minus the sum of `_misfit`. A few rows that count alike share one logarithm.
+    """
+    total, product, first = work[0], work[1], 0
+    for row in range(len(rows)):
+        if row == first:
+            for draw in range(len(total)):
+                total[draw], product[draw] = 0.0, 1.0
+        a, b, c, d, e = rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3], rows[row, 4]
+        square, sure = rows[row, SQUARE], rows[row, DOF] * (1 - rows[row, DOUBTFUL])
+        for draw in range(len(total)):
+            expected = a * samples[0, draw] + b * samples[1, draw] + c * samples[2, draw]
+            ratio = square / (expected + d * samples[3, draw] + e * samples[4, draw])
+            total[draw] += ratio - 1
+            product[draw] *= ratio
+        more = row + 1 < min(len(rows), first + _MOST_FACTORS) and dof[row + 1] == dof[row]
+        if more and rows[row + 1, DOF] * (1 - rows[row + 1, DOUBTFUL]) == sure:
+            continue
+        first = row + 1
+        for draw in range(len(total)):
+            misfit = (total[draw] - math.log(product[draw])) / 2
+            weight[0, draw] -= dof[row] * misfit
+            weight[1, draw] -= sure * misfit
+
+
 @compiled
 def _posterior(
     rows: np.ndarray,
@@ -171,7 +202,7 @@ def _posterior(
                 dof[row] = 0.0
     _mode(rows, dof, median, precision, x, root, work)
 
-    samples, weight = np.zeros((len(draws), 5)), np.zeros((2, len(draws)))
+    samples, weight = np.zeros((5, len(draws))), np.zeros((2, len(draws)))
     for draw in range(len(draws)):
         proposal = 0.0
         for a in range(5):
@@ -180,11 +211,10 @@ def _posterior(
                 proposal += draws[draw, a] ** 2 / 2
                 for b in range(a, 5):
                     trial[a] += _WIDER * root[b, a] * draws[draw, b]
-        weight[0, draw] = weight[1, draw] = proposal - _at(trial, median, precision, samples[draw])
-        for row in range(len(rows)):
-            misfit = _misfit(rows, row, samples[draw])
-            weight[0, draw] -= dof[row] * misfit
-            weight[1, draw] -= rows[row, DOF] * (1 - rows[row, DOUBTFUL]) * misfit
+        weight[0, draw] = weight[1, draw] = proposal - _at(trial, median, precision, variance)
+        for a in range(5):
+            samples[a, draw] = variance[a]
+    _add_likelihoods(rows, dof, samples, np.empty((2, len(draws))), weight)
     top, total = np.full(2, -np.inf), np.zeros(2)
     for kind in range(2):
         for draw in range(len(draws)):
@@ -195,10 +225,10 @@ def _posterior(
     mean, doubt = np.zeros(5), np.zeros((5, 5))
     for draw in range(len(draws)):
         for a in range(5):
-            mean[a] += weight[0, draw] / total[0] * samples[draw, a]
+            mean[a] += weight[0, draw] / total[0] * samples[a, draw]
     for draw in range(len(draws)):
         for a in range(5):
-            trial[a] = samples[draw, a] / mean[a] - 1 if mean[a] > 0 else 0.0
+            trial[a] = samples[a, draw] / mean[a] - 1 if mean[a] > 0 else 0.0
             for b in range(5):
                 doubt[a, b] += weight[0, draw] / total[0] * trial[a] * trial[b] * (b <= a)
     evidence = top[1] + math.log(total[1] / len(draws))
