@@ -17,6 +17,7 @@ from stream_adjust import (
 )
 from stream_adjust.analysis.saved import open_saved
 from stream_adjust.formats import read_points
+from stream_adjust.model import limits
 from stream_adjust.report import document, write_report
 from stream_adjust.report.history import HeightHistory, curve
 from stream_adjust.simulation import Simulation, grid, regional_motion
@@ -184,6 +185,17 @@ def test_gravity_is_shown_though_the_latest_epoch_has_none(tmp_path, visit):
     page.get_by_role("link", name="gravity alone").click()
     expect(card(page, "Gravity meters")).to_contain_text("G1")
     expect(page.locator("#series h2")).to_contain_text("Gravity at")
+
+
+def test_a_chain_is_drawn_from_its_heights_at_the_knots(tmp_path, visit, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_TERMS", 2)
+    layout = grid(3)
+    epochs = Simulation(layout, regional_motion(layout, 5, 1), 5, 30)
+    ids = store(tmp_path, epochs, Config(model="piecewise")).points["id"]
+    page = visit(report_of(tmp_path))
+    click_benchmark(page, ids, ids[4])
+    expect(page.locator("#series h2")).to_have_text(f"Benchmark {ids[4]}")
+    assert_draws(page, "series", tmp_path, [ids[4]])
 
 
 def test_epochs_without_dates_are_shown_by_name(tmp_path, visit):
