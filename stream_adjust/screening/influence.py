@@ -31,13 +31,19 @@ def responses(history: History, solution: Solution) -> np.ndarray | None:
     if not history.unsettled and not history.is_ragged(len(solution.terms)):
         return None
     designs = [_design(epoch, solution) for epoch in history.epochs]
-    squares, errors_mm = zip(*(_misfits(design, solution) for design in designs), strict=True)
-    checked = np.concatenate([own[own > 0] for own in squares])
-    if not len(checked):
+    adjusted = [adjusted_cofactors(solution, design)[0] for design in designs]
+    misfits = [design.misfit(solution.values) for design in designs]
+    squares = [
+        misfit**2 * design.weight / _redundancy(cofactor, design.weight)
+        for design, cofactor, misfit in zip(designs, adjusted, misfits, strict=True)
+    ]
+    tests, worst = sum(map(np.count_nonzero, squares)), max(own.max(initial=0.0) for own in squares)
+    limit = critical_value(solution.prior.config.alerts.blunder_alpha, int(tests))
+    if worst < limit**2:
         return None
+    checked = np.concatenate([own[own > 0] for own in squares])
     usual = min(max(float(np.median(checked)) / NORMAL_MEDIAN**2, 1.0), solution.scale**2 + 1)
-    limit = critical_value(solution.prior.config.alerts.blunder_alpha, len(checked))
-    if checked.max() < limit**2 * usual:
+    if worst < limit**2 * usual:
         return None
     gross = [own > _GROSS**2 * usual for own in squares]
     count = sum(map(np.count_nonzero, gross))
@@ -50,7 +56,8 @@ def responses(history: History, solution: Solution) -> np.ndarray | None:
         chosen = gross[place]
         own, number = designs[place].select(chosen), done + np.arange(np.count_nonzero(chosen))
         alone = number % room, signs[number] * np.sqrt(squares[place][chosen] * own.weight)
-        together = np.full(len(number), -last), errors_mm[place][chosen] * own.weight
+        errors_mm = _section_errors(designs[place], adjusted[place], misfits[place])
+        together = np.full(len(number), -last), errors_mm[chosen] * own.weight
         for column, size in (alone, together)[: 1 + history.strained]:
             places = own.node, np.tile(column, 2)
             np.add.at(sides.transpose(0, 2, 1), places, own.rows * np.tile(size, 2)[:, None])
@@ -59,23 +66,35 @@ def responses(history: History, solution: Solution) -> np.ndarray | None:
 
 
 def _design(epoch: PastEpoch, solution: Solution) -> LevellingDesign:
-    prior, free = solution.prior, ~epoch.layout.fixed
-    kept = epoch.layout.select(free)
-    edge = kept.edge.astype(np.int64)
+    """The equations of the rows that may be wrong, each along its edge."""
+    if epoch.layout.fixed.any():
+        epoch = epoch.without(epoch.layout.fixed, rejected=False)
+    prior, kept, time_us = solution.prior, epoch.layout, epoch.time_us
+    edge, origin_us = kept.edge.astype(np.int64), prior.coverage.origin_us
     node = np.concatenate([prior.graph.first[edge], prior.graph.second[edge]])
-    basis = solution.terms.basis(np.tile(epoch.time_us[free], 2), prior.coverage.origin_us[node])
-    factor = np.array([prior.factors.get(name, 1.0) for name in kept.group_names])[kept.group]
-    observed_mm, sigma_mm = kept.to_mm * epoch.dh_m[free], kept.sigma_mm * np.sqrt(factor)
-    return LevellingDesign(node, basis, np.arange(len(node)), edge, observed_mm, sigma_mm, ())
+    if (time_us == epoch.epoch_us).all():
+        origins = prior.graph.origins(origin_us)
+        rows = solution.terms.basis(epoch.epoch_us, origins.times_us), origins.index[node]
+    else:
+        rows = solution.terms.basis(np.tile(time_us, 2), origin_us[node]), np.arange(len(node))
+    sigma_mm = kept.sigma_mm
+    if prior.factors:
+        factors = [prior.factors.get(name, 1.0) for name in kept.group_names]
+        sigma_mm = sigma_mm * np.sqrt(factors)[kept.group]
+    return LevellingDesign(node, *rows, edge, kept.to_mm * epoch.dh_m, sigma_mm, ())
 
 
-def _misfits(design: LevellingDesign, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's w², and its misfit if the epoch had lacked its section; 0 if unchecked."""
-    adjusted, misfit = adjusted_cofactors(solution, design)[0], design.misfit(solution.values)
-    of_row, of_section = (
-        np.where(1 - adjusted * weight > UNCHECKED, 1 - adjusted * weight, np.inf)
-        for weight in (design.weight, np.bincount(design.edge, design.weight)[design.edge])
-    )
-    mean = np.bincount(design.edge, design.weight * misfit)[design.edge]
-    mean = mean / np.bincount(design.edge, design.weight)[design.edge]
-    return misfit**2 * design.weight / of_row, mean / of_section
+def _redundancy(adjusted: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The redundancy numbers; infinite where nothing checks, so that dividing by them gives 0."""
+    redundancy = 1 - adjusted * weight
+    redundancy[redundancy <= UNCHECKED] = np.inf
+    return redundancy
+
+
+def _section_errors(
+    design: LevellingDesign, adjusted: np.ndarray, misfit: np.ndarray
+) -> np.ndarray:
+    """For each row, the misfit that its section would have if the epoch had lacked it."""
+    weight = np.bincount(design.edge, design.weight)[design.edge]
+    mean = np.bincount(design.edge, design.weight * misfit)[design.edge] / weight
+    return mean / _redundancy(adjusted, weight)

@@ -21,13 +21,11 @@ def mistaken_names(before: Prior, after: Prior, epoch: Epoch, height_m: np.ndarr
     It must agree in two of its name, its neighbours and its height. One alone is often chance.
     """
     graph, known = after.graph, len(before)
-    ids, missing = graph.benchmarks.ids, np.ones(len(after), bool)
-    names = [
-        *epoch.levelling.start,
-        *epoch.levelling.end,
-        *(epoch.heights.ids if epoch.heights else ()),
-    ]
-    missing[graph.benchmarks.find(names)] = missing[known:] = False
+    ids, missing = graph.benchmarks.ids, np.arange(len(after)) < known
+    _, start, end = graph.benchmarks.locate(epoch.levelling.start, epoch.levelling.end)
+    with_heights = graph.benchmarks.find(epoch.heights.ids if epoch.heights else ())
+    for observed in start, end, with_heights:
+        missing[observed[observed < known]] = False
     if not missing.any() or len(after) - known > _MOST_TRIED:
         return []
     levelled = after.coverage.history > 0
