@@ -1,7 +1,6 @@
 """Forward and back differences and loop misclosures, against a tolerance in mm·√km."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +19,13 @@ _USUAL_TOLERANCE = 4.0  # times sigma_km_mm
 class _Routes(NamedTuple):
     """The repeated sections or the loops of a survey, without their misclosures.
 
-    The benchmarks of route i are `node[begin[i] : begin[i + 1]]`.
+    The benchmarks of route i are `ids[begin[i] : begin[i + 1]]`.
     """
 
     length_km: np.ndarray
     tolerance_mm: np.ndarray
     begin: np.ndarray
-    node: np.ndarray
+    ids: list[str]
 
 
 def tolerance_mm_km(config: Config) -> float:
@@ -41,18 +40,18 @@ def misclosures(screening: Screening, graph: Graph, config: Config, epoch: str) 
     σ stands for.
     """
     fit, given_km = screening.whole, screening.observations.levelling.length_km
-    geometry, ids, tolerance = fit.geometry, graph.benchmarks.column, tolerance_mm_km(config)
+    geometry, tolerance = fit.geometry, tolerance_mm_km(config)
     sections, loops = graph.remember(
         "misclosures",
         (geometry, given_km.tobytes(), tolerance, config.sigma_km_mm),  # NaN equals NaN in bytes
-        lambda: _routes(geometry, given_km, config.sigma_km_mm, tolerance),
+        lambda: _routes(geometry, graph.benchmarks.column, given_km, config.sigma_km_mm, tolerance),
     )
-    of_sections, ends = _table(sections, _spreads(fit), ids, epoch)
+    of_sections, ends = _table(sections, _spreads(fit), epoch)
     worst = of_sections["worst"]
     worst["from"], worst["to"] = map(list, zip(*ends, strict=True)) if ends else ([], [])
     sums = np.empty(len(loops.length_km))
     _sum_round_loops(loops.begin, *geometry.loops[2:], fit.rise_mm, sums)
-    of_loops, of_loops["worst"]["points"] = _table(loops, sums, ids, epoch)
+    of_loops, of_loops["worst"]["points"] = _table(loops, sums, epoch)
     return {"tolerance_mm_km": tolerance, "sections": of_sections, "loops": of_loops}
 
 
@@ -67,7 +66,7 @@ def _spreads(fit: EpochAdjustment) -> np.ndarray:
 
 
 def _routes(
-    geometry: Geometry, given_km: np.ndarray, sigma_km_mm: float, tolerance: float
+    geometry: Geometry, ids: np.ndarray, given_km: np.ndarray, sigma_km_mm: float, tolerance: float
 ) -> tuple[_Routes, _Routes]:
     """The repeated sections, and the loops."""
     implied = (geometry.sigma_mm / sigma_km_mm) ** 2
@@ -80,25 +79,23 @@ def _routes(
     along_km, round_km = length[repeated], np.bincount(loop, length[section])
     pairs, begin = np.arange(0, len(ends) + 1, 2), loop.searchsorted(np.arange(len(round_km) + 1))
     return (
-        _Routes(along_km, tolerance * np.sqrt(along_km), pairs, ends.astype(np.int32)),
-        _Routes(1.0 * round_km, tolerance * np.sqrt(round_km), begin, node),
+        _Routes(along_km, tolerance * np.sqrt(along_km), pairs, ids[ends].tolist()),
+        _Routes(1.0 * round_km, tolerance * np.sqrt(round_km), begin, ids[node].tolist()),
     )
 
 
 def _table(
-    routes: _Routes, misclosure_mm: np.ndarray, ids: np.ndarray, epoch: str
+    routes: _Routes, misclosure_mm: np.ndarray, epoch: str
 ) -> tuple[dict[str, Any], list[list[str]]]:
     """A table of the worst misclosures, and the benchmarks that belong to each of its rows."""
     count, exceeding, names = len(misclosure_mm), 0, []
     mm, km, allowed = [], [], []
     if count:
         listed = min(count, MOST_LISTED)
-        numbers, route = np.empty((4, listed)), np.empty(listed, np.int64)
-        exceeding = _rank(misclosure_mm, routes.length_km, routes.tolerance_mm, numbers, route)
+        numbers, places = np.empty((4, listed)), np.empty((listed, 2), np.int64)
+        exceeding = _rank(misclosure_mm, *routes[:3], numbers, places)
         _, mm, km, allowed = numbers.tolist()
-        named, ends = np.empty(listed * _MOST_NAMED, np.int64), np.zeros(listed + 1, np.int64)
-        every = ids[named[: _benchmarks(routes.begin, routes.node, route, named, ends)]].tolist()
-        names = [every[begin:end] for begin, end in pairwise(ends.tolist())]
+        names = [routes.ids[begin:end] for begin, end in places.tolist()]
     worst = {"epoch": [epoch] * len(mm), "misclosure_mm": mm, "length_km": km}
     worst["tolerance_mm"] = allowed
     return {"count": count, "exceeding": exceeding, "worst": worst}, names
@@ -148,40 +145,30 @@ def _rank(
     misclosure: np.ndarray,
     length: np.ndarray,
     tolerance: np.ndarray,
+    begin: np.ndarray,
     numbers: np.ndarray,
-    worst: np.ndarray,
+    places: np.ndarray,
 ) -> int:
-    """Count the misclosures that exceed their tolerance, and list the `worst` in falling order.
+    """Count the misclosures that exceed their tolerance, and list the worst in falling order.
 
     The rows of `numbers` get the ratio of the two, the misclosure, the length and the tolerance.
+    `places` gets the range of the ids to name.
     """
-    exceeding, listed = 0, len(worst)
+    exceeding, listed = 0, len(places)
     for route in range(len(misclosure)):
         ratio, rank = abs(misclosure[route]) / tolerance[route], min(route, listed)
         if ratio > 1.0:
             exceeding += 1
         while rank > 0 and ratio > numbers[0, rank - 1]:
             if rank < listed:
-                numbers[0, rank], worst[rank] = numbers[0, rank - 1], worst[rank - 1]
+                numbers[0, rank], places[rank, 0] = numbers[0, rank - 1], places[rank - 1, 0]
             rank -= 1
         if rank < listed:
-            numbers[0, rank], worst[rank] = ratio, route
+            numbers[0, rank], places[rank, 0] = ratio, route
     for rank in range(listed):
-        route = worst[rank]
+        route = places[rank, 0]
         numbers[1, rank], numbers[2, rank] = misclosure[route], length[route]
         numbers[3, rank] = tolerance[route]
+        places[rank, 0] = begin[route]
+        places[rank, 1] = min(begin[route + 1], begin[route] + _MOST_NAMED)
     return exceeding
-
-
-@compiled
-def _benchmarks(
-    begin: np.ndarray, node: np.ndarray, routes: np.ndarray, named: np.ndarray, ends: np.ndarray
-) -> int:
-    """List the benchmarks to name, route by route, and where each route `ends`. Count them."""
-    count = 0
-    for rank, route in enumerate(routes):
-        for place in range(begin[route], min(begin[route + 1], begin[route] + _MOST_NAMED)):
-            named[count] = node[place]
-            count += 1
-        ends[rank + 1] = count
-    return count
