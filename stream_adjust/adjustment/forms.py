@@ -14,10 +14,10 @@ _MOST_WITHOUT_BLAS = 12  # columns of a border
 
 
 class RowTable(NamedTuple):
-    """Some rows of coefficients for each benchmark i, as `table[index[i]]`. Most share theirs."""
+    """Some rows of coefficients for each benchmark i, as `table[place[i]]`. Most share theirs."""
 
     table: np.ndarray
-    index: np.ndarray
+    place: np.ndarray
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "RowTable":
@@ -27,12 +27,17 @@ class RowTable(NamedTuple):
 
     def dense(self) -> np.ndarray:
         """Every benchmark's own rows."""
-        return self.table.take(self.index, axis=0)
+        return self.table.take(self.place, axis=0)
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """Each benchmark's rows times its values, in the shape (rows, benchmarks)."""
         products = np.empty((self.table.shape[1], len(values)))
-        _products(unroll(*values.shape, least=2), *self, np.ascontiguousarray(values), products)
+        _products(
+            unroll(len(values), values.shape[1], least=2),
+            *self,
+            np.ascontiguousarray(values),
+            products,
+        )
         return products
 
 
@@ -76,7 +81,7 @@ class Covariance(NamedTuple):
         if len(middle) == 1 and middle.shape[1] > _MOST_WITHOUT_BLAS:
             columns = self.columns()
             for row, form in enumerate(forms):
-                border = project(np.arange(n), rows.table[rows.index, row], columns)
+                border = project(np.arange(n), rows.table[rows.place, row], columns)
                 form[:] = np.einsum("nr,nr->n", border @ middle[0], border)
             left, middle = RowTable(np.zeros((1, k, 0)), group), np.zeros((1, 0, 0))
         unrolled = (

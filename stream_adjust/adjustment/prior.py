@@ -126,15 +126,8 @@ class Prior:
         table = self.graph.remember(
             "common motion", (self.terms, component, best, origin_us), shifts
         )
-        relative = np.empty(step.shape)
-        _less_common(
-            unroll(*step.shape, least=2),
-            component,
-            best,
-            *table,
-            np.ascontiguousarray(step),
-            relative,
-        )
+        relative, unrolled = np.empty(step.shape), unroll(len(step), step.shape[1], least=2)
+        _less_common(unrolled, component, best, *table, np.ascontiguousarray(step), relative)
         return relative
 
 

@@ -57,6 +57,10 @@ def solve(
         else prior.terms.embedding(system.estimability.terms)
     )
 
+    given = prior.config, prior.graph.benchmarks, system.estimability.datum, coverage.heights
+    level = prior.graph.remember(("level", options.terms is None), given, lambda: Level.of(*given))
+    of_conditions = 0.0
+
     def in_all_terms(values: np.ndarray) -> np.ndarray:
         return values if embedding is None else values @ embedding.T
 
@@ -75,12 +79,12 @@ def solve(
     def corrected(right_hand_side: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         nonlocal of_conditions
         values, step, of_conditions = system.correction(right_hand_side, values)
-        set_level(*level, *system.published_rows, values, np.zeros(len(values) + 1))
+        table, place = system.published_rows
+        set_level(
+            level.label, level.share, level.goal_mm, table, place, values, np.zeros(len(values) + 1)
+        )
         return values, step
 
-    of_conditions = 0.0
-    given = prior.config, prior.graph.benchmarks, system.estimability.datum, coverage.heights
-    level = prior.graph.remember(("level", options.terms is None), given, lambda: Level.of(*given))
     values, (_, vtpv, parts) = iterate(values, normals_about, corrected)
     if not math.isfinite(vtpv + np.vdot(values, values)):
         raise AdjustmentError("the solution is not finite; check the weights and the times")

@@ -260,7 +260,7 @@ class System:
             weight = np.einsum("naa->na", self.weight.diagonal)
             weight = np.where(weight > 0, weight, np.inf)
             row, node = np.nonzero(total <= ROUNDING * np.square(rows.table).max() / weight.min())
-            least = (rows.table[rows.index[node], row] ** 2 / weight[node]).max(axis=1)
+            least = (rows.table[rows.place[node], row] ** 2 / weight[node]).max(axis=1)
             total[row, node] *= total[row, node] > ROUNDING * least
         return total
 

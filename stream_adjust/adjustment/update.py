@@ -146,7 +146,9 @@ def _with_rough_heights(
     The prior gives them no weight, so it means the same whatever their values are.
     """
     height, values = prior.values[:, 0].copy(), prior.values.copy()
-    _carry_heights(height, known, *np.split(node, 2), 1000 * epoch.levelling.dh_m)
+    _carry_heights(
+        height, known, node[: len(epoch)], node[len(epoch) :], 1000 * epoch.levelling.dh_m
+    )
     values[:, 0] = height
     return replace(prior, values=values)
 

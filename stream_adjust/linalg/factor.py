@@ -94,9 +94,9 @@ class Factor:
         tree = symbolic.fronts, symbolic.entries, symbolic.rows_in_parent, symbolic.node
 
         def invert(task: Task) -> None:
-            work = np.empty(task.stack_blocks * k * k), np.empty(symbolic.panel_blocks * k * k)
+            stack, work = (np.empty(n * k * k) for n in (task.stack_blocks, symbolic.panel_blocks))
             given = unrolled, *tree, self._fronts, self._reciprocals, handed
-            invert_fronts(task.fronts, *work, *given, *blocks, links)
+            invert_fronts(task.fronts, stack, work, *given, *blocks, links)
 
         if len(tasks := symbolic.tasks[::-1]) == 1:
             invert(tasks[0])

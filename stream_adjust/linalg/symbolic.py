@@ -232,16 +232,16 @@ def _lay_out(
     total = work.sum() if work.sum() > _LEAST_SHARED_WORK else np.inf
     tasks = _divide(fronts, front_of, work.copy(), float(total), np.zeros(count, np.int64))
     stacks = np.zeros((2, tasks, 2), np.int64)
-    row_count, *sizes = _allot(fronts, np.zeros(count, np.int64), stacks)
+    sizes = _allot(fronts, np.zeros(count, np.int64), stacks)
 
     entries = np.empty(len(first), ENTRY)
-    rows, in_parent = np.empty(row_count, np.int64), np.empty(row_count, np.int64)
+    rows, in_parent = np.empty(sizes[0], np.int64), np.empty(sizes[0], np.int64)
     transposed = tree.column[first] == low
     filled = np.zeros(count, np.int64)
     _place(
         low, last_edge, next_edge, transposed, front_of, fronts, entries, rows, in_parent, filled
     )
-    return fronts, entries, rows, in_parent, _tasks(fronts, work, stacks[1].sum(axis=1)), (*sizes,)
+    return fronts, entries, rows, in_parent, _tasks(fronts, work, stacks[1].sum(axis=1)), sizes[1:]
 
 
 def _tasks(fronts: Records, work: np.ndarray, stack_blocks: Indices) -> list[Task]:

@@ -159,9 +159,10 @@ class Propagation:
     def table_variances(self, rows: RowTable) -> np.ndarray:
         """The same for several rows of each benchmark, in the shape (rows, benchmarks)."""
         total = self._covariance.variances(rows)
-        for row, own in enumerate(total if self._responses is not None else ()):
-            passed = project(np.arange(len(own)), rows.table[rows.index, row], self._responses)
-            own += np.einsum("nr,nr->n", passed, passed)
+        if self._responses is not None:
+            for row, own in enumerate(total):
+                passed = project(np.arange(len(own)), rows.table[rows.place, row], self._responses)
+                own += np.einsum("nr,nr->n", passed, passed)
         return total
 
     def blocks(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ def shares_of_motion(ground: Propagation, solution: Solution) -> Shares:
     ends = as_input(weight.first, np.int64), as_input(weight.second, np.int64)
     given = as_input(weight.off, float), as_input(blocks, float), weight.diagonal.copy()
     least = _ROUNDING * weight.diagonal[:, 0, 0]
-    return Shares(*_motion_traces(unroll(*solution.values.shape, least=2), *ends, *given, least))
+    return Shares(*_motion_traces(unroll(len(blocks), len(terms), least=2), *ends, *given, least))
 
 
 def shares_of_epoch(
