@@ -1,4 +1,4 @@
-"""Campaigns that last long enough for the ground to move, or for a step to happen, during them.
+"""Open terms in campaigns that last long enough for the ground to move, or a step to happen.
 
 A rate that the epochs leave open still acts on observations that were made months apart. Held at
 zero, it would bias the neighbours. So it stays in the adjustment as a nuisance parameter, with the

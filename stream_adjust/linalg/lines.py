@@ -243,7 +243,7 @@ def invert_lines(
             _copy(unrolled, k, at(off, (code >> 1) * size), with_next, code & 1 == 0)
         code = path[head, 1]
         _copy(unrolled, k, at(off, (code >> 1) * size), across, code & 1 == 1)
-    work[0] = 0.0
+    work[0] = 0.0  # Pointers do not keep an array alive.
 
 
 @compiled

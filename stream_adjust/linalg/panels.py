@@ -32,6 +32,7 @@ _STRIP = 24
 _MOST_THIN_WORK = 2000
 # A product of blocks takes plain loops up to the first size, and rows of vectors up to the second.
 _MOST_SCALAR, _MOST_WITHOUT_BLAS = 3, (0,) * 16
+_SIX, _NINE = (0,) * 6, (0,) * 9  # unrolled too, as three times the usual sizes
 
 
 @inlined
@@ -212,23 +213,35 @@ def _loops(
 # fmt: off
 
 
+@inlined
+def _by_rows(
+    unrolled: Unrolled, k: int,
+    c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool,
+) -> None:
+    k, rows = block_size(unrolled, k), local(_MOST_WITHOUT_BLAS, c, 0)
+    down, across = (1, k) if flip_b else (k, 1)
+    for i in range(k):
+        for j in range(k):
+            rows[i * k + j] = -sign * b[i * down + j * across]
+    for i in range(0 if kept else k * k):
+        c[i] = 0.0
+    down, across = (1, k) if flip_a else (k, 1)
+    for i in range(k):
+        eliminate(at(c, i * k), 1.0, k, k, at(a, i * down), across, rows, 1.0)
+
+
 @subroutine
 def _any_size(
     k: int, c: Pointer, kept: bool, sign: float, a: Pointer, flip_a: bool, b: Pointer, flip_b: bool
 ) -> None:
     if k <= _MOST_SCALAR:
         _loops((), k, c, kept, sign, a, flip_a, b, flip_b)
+    elif k == len(_SIX):
+        _by_rows(_SIX, k, c, kept, sign, a, flip_a, b, flip_b)
+    elif k == len(_NINE):
+        _by_rows(_NINE, k, c, kept, sign, a, flip_a, b, flip_b)
     elif k <= len(_MOST_WITHOUT_BLAS):
-        rows = local(_MOST_WITHOUT_BLAS, c, 0)
-        down, across = (1, k) if flip_b else (k, 1)
-        for i in range(k):
-            for j in range(k):
-                rows[i * k + j] = -sign * b[i * down + j * across]
-        for i in range(0 if kept else k * k):
-            c[i] = 0.0
-        down, across = (1, k) if flip_a else (k, 1)
-        for i in range(k):
-            eliminate(at(c, i * k), 1.0, k, k, at(a, i * down), across, rows, 1.0)
+        _by_rows((), k, c, kept, sign, a, flip_a, b, flip_b)
     else:
         form_a, form_b = TRANSPOSED if flip_a else PLAIN, TRANSPOSED if flip_b else PLAIN
         gemm(form_a, form_b, k, k, k, sign, a, k, b, k, 1.0 if kept else 0.0, c, k)

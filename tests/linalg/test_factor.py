@@ -42,7 +42,7 @@ def test_one_analysis_serves_every_block_size(name):
     rng = np.random.default_rng(1)
     pattern = GRAPHS[name](rng)
     symbolic = analyse(*pattern)
-    for k in (1, 2, 3, 4, 5, 7):
+    for k in (1, 2, 3, 4, 6, 9):
         check_analysis(symbolic, *pattern, k, rng)
 
 
