@@ -1,10 +1,11 @@
 """Compile every kernel ahead of its first use, so that a service never pauses for one.
 
-`kernels.txt` lists each kernel with the types of argument that the package calls it with, the
-slowest to compile first. `python -m tests.linalg.tiers` writes that list.
+`kernels.txt` lists each kernel with the types of argument that the package calls it with. Those
+of small surveys come first, the largest kernels foremost. `python -m tests.linalg.tiers` writes it.
 """
 
 import ast
+import atexit
 import logging
 import os
 import pkgutil
@@ -43,13 +44,11 @@ def load_all() -> int:
 
 
 def compile_in_background() -> None:
-    """Compile what is missing while the program goes on. Each kernel is used once it is ready."""
-    if os.environ.get("STREAM_ADJUST_KERNELS"):
+    """Compile on the spare cores until the program ends. Each kernel is used once it is ready."""
+    if os.environ.get("STREAM_ADJUST_KERNELS") or thread_limit() == 1:
         return
     missing = [i for i, (kernel, types) in enumerate(listed()) if not kernel.entry.has(types)]
-    threading.Thread(
-        target=_compile, args=(missing, max(thread_limit() - 1, 1)), daemon=True
-    ).start()
+    threading.Thread(target=_compile, args=(missing, thread_limit() - 1), daemon=True).start()
 
 
 def _ensure(kernel: jit.Kernel, signature: kernel_cache.Signature) -> None:
@@ -81,7 +80,10 @@ def _compile(lines: list[int], cores: int) -> None:
         stderr=subprocess.DEVNULL,
     )
     with open(tasks), suppress(OSError):
-        for child in [start() for _ in range(min(cores, len(lines)))]:
+        children = [start() for _ in range(min(cores, len(lines)))]
+        for child in children:
+            atexit.register(child.kill)
+        for child in children:
             child.wait()
 
 

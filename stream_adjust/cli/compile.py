@@ -1,6 +1,6 @@
 """`compile`: all machine code ahead of its use, as when an image is built."""
 
-from stream_adjust.model.errors import ConfigError
+from stream_adjust.model.errors import ConfigError, counted
 
 
 def compile() -> None:
@@ -12,4 +12,5 @@ def compile() -> None:
     if folder is None:
         raise ConfigError("no folder for compiled code can be written; name one in NUMBA_CACHE_DIR")
     count = load_all()
-    print(f"Compiled {count} kernels into {folder}" if count else "All kernels are compiled.")
+    made = f"Compiled {counted(count, 'kernel')} into {folder}"
+    print(made if count else "All kernels are compiled.")

@@ -30,8 +30,10 @@ def demo(
     from stream_adjust.examples.fault import restless_fault_site
     from stream_adjust.formats import read_epochs
     from stream_adjust.model.config import Config
+    from stream_adjust.precompile import compile_in_background
     from stream_adjust.report import write_report
 
+    compile_in_background()
     printer = Output(form, brief=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = state or Path(scratch)

@@ -23,6 +23,8 @@ from stream_adjust.model.errors import ConfigError, InputError, quoted
 if TYPE_CHECKING:
     from stream_adjust.model.result import Result
 
+_LONG_RUN = 20  # epochs, which take longer to interpret than the slowest kernel takes to compile
+
 
 @with_read_options
 def run(
@@ -53,6 +55,7 @@ def run(
     from stream_adjust.cli.feed import Feed
     from stream_adjust.engine.engine import Engine
     from stream_adjust.engine.store import Store
+    from stream_adjust.precompile import compile_in_background
 
     if not files and watch is None and not (state and (config or points or notify)):
         raise ConfigError("run needs a FILE, - for standard input, or --watch DIR")
@@ -60,6 +63,8 @@ def run(
         raise ConfigError("--dry-run takes files, not --watch")
     settings, survey = load(files or [], config, points, reading, network, state)
     output = Output(form, brief=isinstance(survey.items, list) and watch is None and not full)
+    if watch or not isinstance(survey.items, list) or len(survey.items) >= _LONG_RUN:
+        compile_in_background()
     where = None if state is None else quoted("--state", str(state))
     with (
         Store.scratch_copy(state) if dry_run else Store(state) as store,
@@ -72,9 +77,7 @@ def run(
         feed.settle(create=not files and watch is None)
         if watch is not None:
             from stream_adjust.cli.watch import watch_folder
-            from stream_adjust.precompile import compile_in_background
 
-            compile_in_background()
             for path in watch_folder(watch, ignore=[config, points, notify], idle=idle):
                 _await_settings(path, config, points, reading, output)
                 try:

@@ -178,6 +178,7 @@ _BUILTINS = {
     "min": _unifying(min),
     "max": _unifying(max),
     "int": _to_integer(int),
+    "float": lambda number: number if type(number) is _Single else float(number),
     "_taken": _taken,
     "_Div": _divide,
     "_FloorDiv": _never_raising(operator.floordiv),

@@ -331,7 +331,7 @@ def _merge(
         _copy_row(own[node], first + 1, 1, marked[node], 0)
         for table in range(4):
             _copy_row(cells[table, node], first + 1, 1, fewer[table, node], 0)
-        earlier, later = cells[COUNT, node, first], cells[COUNT, node, first + 1]
+        earlier, later = np.float64(cells[COUNT, node, first]), cells[COUNT, node, first + 1]
         if marks[node, first + 1] and (later > 0 or first + 2 == bins):
             earlier = 0.0
             marked[node, first] |= marks[node, first + 1] | STEP

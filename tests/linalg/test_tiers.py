@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -93,7 +94,8 @@ def arithmetic(single, double, small, flag, results):
             abs(-x) * last + 0.0,
         )
         chosen = max(x, 0.5) * last, min(x, last) * last + 0.0, (x if flag[i] else 0.0) * last
-        for j, value in enumerate(mixed + powers + library + chosen):
+        cast = float(x) * last + 0.0, np.float64(x) * last, np.float32(y) * last + 0.0
+        for j, value in enumerate(mixed + powers + library + chosen + cast):
             results[i, j] = value
         results[i, -1] = (y > 0) + (y > 1) + flag[i] + ~flag[i] + n * n + i // (i % 2) + (x > 0.1)
 
@@ -102,7 +104,7 @@ def test_the_interpreter_follows_numba_where_python_and_numpy_do_not():
     draw = np.random.default_rng(1)
     double = np.concatenate([[0, 0, 0.1, np.nan, np.inf, -np.inf, 1e3], draw.normal(0, 3, 200)])
     small, flag = draw.integers(0, 256, len(double), np.uint8), draw.random(len(double)) < 0.5
-    one, other = np.zeros((2, len(double), 21))
+    one, other = np.zeros((2, len(double), 24))
     arithmetic(double.astype("f"), double, small, flag, one)
     interpreter.prepare(arithmetic.__wrapped__)(double.astype("f"), double, small, flag, other)
     np.testing.assert_array_equal(one, other)
@@ -123,3 +125,16 @@ def test_a_first_run_prints_the_same_bytes_without_importing_numba(tmp_path):
         printed,
         False,
     )
+
+
+def test_compile_makes_what_is_missing_and_then_nothing(tmp_path, monkeypatch):
+    def compile_all():
+        command = [sys.executable, "-m", "stream_adjust", "compile"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+    precompile.load_all()
+    folder = shutil.copytree(kernel_cache.folders()[1], tmp_path / "stream-adjust")
+    shutil.rmtree(folder / "linalg.ordering._link")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert compile_all() == f"Compiled 1 kernel into {folder}\n"
+    assert compile_all() == "All kernels are compiled.\n"

@@ -4,6 +4,7 @@ import os
 import pkgutil
 import re
 import tempfile
+from itertools import islice
 from pathlib import Path
 from unittest import mock
 
@@ -91,6 +92,8 @@ def small_surveys():
     with mock.patch.object(limits, "MAX_TERMS", 2):  # a chain from the second epoch on
         yield {"model": "piecewise", "noise": stated}, simulated(sim.grid(3), 3)
     yield {"noise": stated, "constraints": conditions}, simulated(sim.grid(4), 4)
+    block = {"kind": "block", "points": [f"B{number}" for number in range(1, 45)]}
+    yield {"noise": stated, "constraints": [block]}, simulated(sim.grid(7), 3)
     yield {"datum": {"kind": "auto"}}, jumping(simulated(sim.grid(5), 5), 3, 12)
     fixed = {"kind": "fixed", "heights_m": {"B1": 100.0}}
     yield {"datum": fixed, "steps": [{"time": "2022-06-01"}]}, simulated(sim.grid(4), 5)
@@ -130,21 +133,21 @@ def analyse():
     analysis.relative_motion(["B1"], ["B5"])
 
 
-def use_every_kernel():
-    adjust(small_surveys())
-    adjust(large_surveys())
-    analyse()
+def _lines():
+    by_size = sorted(kernels(), key=lambda item: -item[1].entry.size)
+    return [f"{name} {own}\n" for name, k in by_size for own in sorted(k.signatures, key=str)]
 
 
 if __name__ == "__main__":
     os.environ["STREAM_ADJUST_KERNELS"] = "compiled"
-    use_every_kernel()
-    by_cost = sorted(kernels(), key=lambda item: -item[1].entry.size)
-    lines = [
-        f"{name} {s}\n" for name, kernel in by_cost for s in sorted(kernel.signatures, key=str)
-    ]
+    adjust(islice(small_surveys(), 1))
+    commonest = _lines()
+    adjust(islice(small_surveys(), 1, None))
+    adjust(large_surveys())
+    analyse()
+    lines, every = dict.fromkeys(commonest + _lines()), list(kernels())
     (PACKAGE / "kernels.txt").write_text("".join(lines))
-    print(f"{len(lines)} signatures of {len(by_cost)} kernels")
-    for name, kernel in by_cost:
+    print(f"{len(lines)} signatures of {len(every)} kernels")
+    for name, kernel in every:
         if not kernel.signatures and name in outermost():
             print(f"no survey reaches {name}")
