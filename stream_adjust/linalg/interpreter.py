@@ -7,10 +7,12 @@ view that gives each element Numba's rules.
 """
 
 import ast
+import ctypes
 import functools
 import inspect
 import math
 import operator
+import os
 from collections.abc import Callable, Iterator
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -134,6 +136,13 @@ def _power(base: Any, exponent: Any) -> Any:
     return _divide(one, result) if exponent < 0 else result
 
 
+@functools.cache
+def _in_single_precision(name: str, arguments: int) -> Callable[..., float]:
+    """Return `logf` or the like, whose result is not always that of `log` rounded."""
+    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    return ctypes.CFUNCTYPE(*[ctypes.c_float] * (1 + arguments))((f"{name}f", library))
+
+
 def _of_libm(name: str) -> Callable[..., Any]:
     """Return a function of the C library, which Python's `math` wraps with exceptions."""
     exact, lenient = getattr(math, name), getattr(np, name)
@@ -141,12 +150,12 @@ def _of_libm(name: str) -> Callable[..., Any]:
     def apply(*numbers: Any) -> Any:
         if isinstance(numbers[0], np.ndarray):
             return np.vectorize(apply, otypes=[np.result_type(numbers[0], "f")])(*numbers)
+        if type(numbers[0]) is type(numbers[-1]) is _Single:
+            return _Single(_in_single_precision(name, len(numbers))(*numbers))
         try:
-            result = exact(*numbers)
+            return exact(*numbers)
         except (ValueError, OverflowError):
-            result = float(lenient(*numbers))
-        single = type(numbers[0]) is type(numbers[-1]) is _Single
-        return _Single(np.float32(result)) if single else result
+            return float(lenient(*numbers))
 
     return apply
 

@@ -14,7 +14,8 @@ def widened(function, typemap):
     """The variables that are float64 only because another path through the code makes them so."""
     for block in function.blocks.values():
         for own in block.find_insts(ir.Assign):
-            paths = getattr(own.value, "incoming_values", [own.value])
+            joins = isinstance(own.value, ir.Expr) and own.value.op == "phi"
+            paths = own.value.incoming_values if joins else [own.value]
             kinds = {typemap.get(path.name) for path in paths if isinstance(path, ir.Var)}
             if types.float32 in kinds and typemap[own.target.name] == types.float64:
                 line = own.loc.get_lines()[own.loc.line - 1]

@@ -95,16 +95,17 @@ def arithmetic(single, double, small, flag, results):
         )
         chosen = max(x, 0.5) * last, min(x, last) * last + 0.0, (x if flag[i] else 0.0) * last
         cast = float(x) * last + 0.0, np.float64(x) * last, np.float32(y) * last + 0.0
-        for j, value in enumerate(mixed + powers + library + chosen + cast):
+        narrow = math.log(x) + 0.0, math.exp(x) + 0.0
+        for j, value in enumerate(mixed + powers + library + chosen + cast + narrow):
             results[i, j] = value
         results[i, -1] = (y > 0) + (y > 1) + flag[i] + ~flag[i] + n * n + i // (i % 2) + (x > 0.1)
 
 
 def test_the_interpreter_follows_numba_where_python_and_numpy_do_not():
     draw = np.random.default_rng(1)
-    double = np.concatenate([[0, 0, 0.1, np.nan, np.inf, -np.inf, 1e3], draw.normal(0, 3, 200)])
+    double = np.concatenate([[0, 0, 0.1, np.nan, np.inf, -np.inf, 1e3], draw.normal(0, 3, 1000)])
     small, flag = draw.integers(0, 256, len(double), np.uint8), draw.random(len(double)) < 0.5
-    one, other = np.zeros((2, len(double), 24))
+    one, other = np.zeros((2, len(double), 26))
     arithmetic(double.astype("f"), double, small, flag, one)
     interpreter.prepare(arithmetic.__wrapped__)(double.astype("f"), double, small, flag, other)
     np.testing.assert_array_equal(one, other)
