@@ -333,7 +333,7 @@ def _merge(
             _copy_row(cells[table, node], first + 1, 1, fewer[table, node], 0)
         earlier, later = np.float64(cells[COUNT, node, first]), cells[COUNT, node, first + 1]
         if marks[node, first + 1] and (later > 0 or first + 2 == bins):
-            earlier = 0.0
+            earlier = np.float64(0)
             marked[node, first] |= marks[node, first + 1] | STEP
         elif marks[node, first + 1]:
             marked[node, first + 1] |= marks[node, first + 1] | STEP
