@@ -135,11 +135,18 @@ def growing() -> str:
 
 
 def site() -> str:
-    own = survey(sim.cross_fault(16), 10_050, days=1)
-    messages = [epoch.to_msgpack() for epoch in own]
-    with tempfile.TemporaryDirectory() as folder, Network(CONFIG, state=folder) as network:
-        seconds = [timed(network, data)[0] for data in messages]
-    early, late = median(seconds[50:150]), median(seconds[-100:])
+    """Epochs about the 10,000th, in turns with those about the 100th of a second network."""
+    messages = [epoch.to_msgpack() for epoch in survey(sim.cross_fault(16), 10_050, days=1)]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Network(CONFIG, state=Path(folder, "young")) as young,
+        Network(CONFIG, state=Path(folder, "old")) as old,
+    ):
+        for network, earlier in (young, messages[:50]), (old, messages[:-100]):
+            for data in earlier:
+                timed(network, data)
+        turns = zip(messages[50:150], messages[-100:], strict=True)
+        early, late = np.median([(timed(young, a)[0], timed(old, b)[0]) for a, b in turns], axis=0)
     return f"epoch 100 {show(early)}, epoch 10,000 {show(late)}, {late / early:.3g}×"
 
 
