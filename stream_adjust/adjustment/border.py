@@ -219,6 +219,12 @@ def _place_modes(
                         strain[node, a, column] = -shift[node, a, term]
 
 
+@inlined
+def _row(k: int, term: int, table: np.ndarray, place: int, stated: np.ndarray) -> Pointer:
+    """An entry's row: that of a term at a `place` of the table, or from k on a stated one."""
+    return at(table, (place * k + term) * k) if term < k else at(stated, (term - k) * k)
+
+
 @compiled
 def _place_rows(
     unrolled: Unrolled,
@@ -231,8 +237,8 @@ def _place_rows(
 ) -> None:
     k, width = block_size(unrolled, rows.shape[1]), rows.shape[2]
     for entry in range(len(shares)):
-        node, term = entries[0, entry], entries[2, entry]
-        row = at(table, (index[node] * k + term) * k) if term < k else at(stated, (term - k) * k)
+        node = entries[0, entry]
+        row = _row(k, entries[2, entry], table, index[node], stated)
         target, share = at(rows, node * k * width + entries[1, entry]), shares[entry]
         for a in range(k):
             target[a * width] += share * row[a]
@@ -259,8 +265,8 @@ def _add_sums(
     k, pins = block_size(unrolled, values.shape[1]), block_size(unrolled, responses.shape[2])
     width = block_size(unrolled, solved.shape[2] - 1) + 1
     for entry in range(begin, stop):
-        node, term = entries[0, entry], entries[2, entry]
-        row = at(table, (index[node] * k + term) * k) if term < k else at(stated, (term - k) * k)
+        node = entries[0, entry]
+        row = _row(k, entries[2, entry], table, index[node], stated)
         target = at(sums, (group[node] * (width - 1) + entries[1, entry]) * (pins + width + 1))
         left, right = at(responses, response[node] * k * pins), at(solved, node * k * width)
         share = shares[entry]
