@@ -96,7 +96,7 @@ class Engine:
         replay = Replay(record, self._progress)
         if rebuilt and config is not None:
             state = replay.reconfigured(_named(config, record.network)).state
-        if revised := bool(earlier or (record.edits.log and record.edits.of(epoch))):
+        if revised := bool(earlier or record.edits.of(epoch)):
             warnings = lost_by_revision(record, earlier[-1], epoch) if earlier else []
             body, sent = record.add(epoch, NO_DECISIONS), record.config() or Config()
             outcome = _warned(replay.revised(sent, epoch.epoch, check), warnings)
