@@ -12,7 +12,8 @@ from stream_adjust.adjustment.exact import independent
 from stream_adjust.adjustment.least_squares import Normals, summed
 from stream_adjust.adjustment.prior import Prior
 from stream_adjust.model.terms import Terms
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 
 class Removal(NamedTuple):

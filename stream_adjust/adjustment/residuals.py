@@ -10,7 +10,8 @@ from stream_adjust.adjustment.forms import bilinear_forms, grouped_forms
 from stream_adjust.adjustment.solution import Solution
 from stream_adjust.linalg import BlockMatrix, compiled
 from stream_adjust.observations.graph import Graph
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 _UNCHECKED = 1e-9  # a smaller redundancy number is a rounded zero
 

@@ -31,7 +31,7 @@ from stream_adjust.linalg import BlockMatrix
 from stream_adjust.model.copying import with_fields
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Terms
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 
 def solve(

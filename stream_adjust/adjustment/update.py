@@ -29,11 +29,8 @@ from stream_adjust.model import limits
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import Graph
 from stream_adjust.observations.heights import HeightDesign, WeightedHeights
-from stream_adjust.observations.levelling import (
-    LevellingDesign,
-    WeightedLevelling,
-    correlated_entries,
-)
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign, correlated_entries
 
 Observed = WeightedLevelling | WeightedHeights  # the levelling or the heights of one epoch
 

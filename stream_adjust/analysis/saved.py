@@ -31,7 +31,8 @@ from stream_adjust.model.errors import ConfigError, StateError, name_some, unkno
 from stream_adjust.model.result import Columns, Result, stacked
 from stream_adjust.model.time import format_time
 from stream_adjust.observations.heights import WeightedHeights
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 _CAMPAIGNS_KEPT = 4
 

@@ -12,7 +12,8 @@ from stream_adjust.model.errors import InputError
 from stream_adjust.model.result import Columns
 from stream_adjust.model.terms import Quantity
 from stream_adjust.noise.uncertainty import Uncertainty
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 _MEAN_RESIDUAL = 0.5  # in standard deviations, as Bo et al. found in three national networks
 _FRACTIONS = (5, 7, 10)

@@ -15,7 +15,7 @@ from stream_adjust.adjustment.exact import independent
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.model.time import DAY_US
 from stream_adjust.observations.graph import Graph, best_of_each
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 from stream_adjust.screening.history import History, PastEpoch, Rises
 from stream_adjust.screening.single_epoch import Geometry
 from stream_adjust.screening.snooping import NORMAL_MEDIAN, critical_value

@@ -12,7 +12,7 @@ import numpy as np
 
 from stream_adjust.adjustment.residuals import adjusted_cofactors
 from stream_adjust.adjustment.solution import Solution
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 from stream_adjust.screening.history import History, PastEpoch
 from stream_adjust.screening.single_epoch import UNCHECKED
 from stream_adjust.screening.snooping import NORMAL_MEDIAN, critical_value

@@ -15,7 +15,8 @@ from stream_adjust.adjustment.least_squares import NormalFactor, Normals
 from stream_adjust.adjustment.residuals import propagated_cofactors, redundancies
 from stream_adjust.linalg import compiled
 from stream_adjust.observations.graph import Graph, best_of_each
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 from stream_adjust.screening.loops import short_loops, spanning_forest
 
 UNCHECKED = 1e-6  # a smaller redundancy number is a rounded zero

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stream_adjust import Config, Network, adjust, read_epochs
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 from tests import reference
 from tests.adjustment.test_equivalence import published
 from tests.surveys import Ground, assert_close, assert_same, by_id, date, keeping, sections, stream

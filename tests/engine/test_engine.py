@@ -17,7 +17,7 @@ from stream_adjust.engine import pipeline, snapshot
 from stream_adjust.engine.engine import Engine
 from stream_adjust.engine.store import FILE_NAME, Store
 from stream_adjust.model import limits
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 from tests.surveys import Ground, assert_same, keeping, stream
 
 

@@ -22,7 +22,8 @@ from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.model.terms import Quantity, Terms
 from stream_adjust.model.time import YEAR_US
 from stream_adjust.observations.graph import Graph, best_of_each
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 
 def beyond_the_chain(what: str) -> AdjustmentError:

@@ -30,7 +30,7 @@ from stream_adjust.linalg.jit import as_input
 from stream_adjust.linalg.symbolic import analyse_in_order
 from stream_adjust.model.errors import AdjustmentError
 from stream_adjust.observations.graph import best_of_each
-from stream_adjust.observations.levelling import LevellingDesign
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 _ROUNDING = 1e-11  # a variance this much smaller than what its own weights would give is zero
 _NUMBERS_AT_ONCE = 4_000_000

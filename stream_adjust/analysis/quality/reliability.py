@@ -11,7 +11,8 @@ from stream_adjust.adjustment.solution import Solution
 from stream_adjust.analysis.quality.field import QuantityField
 from stream_adjust.detection.significance import noncentrality
 from stream_adjust.model.result import Columns
-from stream_adjust.observations.levelling import LevellingDesign, WeightedLevelling
+from stream_adjust.observations.levelling import WeightedLevelling
+from stream_adjust.observations.levelling_design import LevellingDesign
 
 _EFFECTS = {"height": "height_effect_mm", "velocity": "velocity_effect_mm_yr"}
 
